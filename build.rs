@@ -1,0 +1,24 @@
+//! Compiles the protos with protox, so that building needs no `protoc`.
+
+#[cfg(not(feature = "service"))]
+fn main() {}
+
+#[cfg(feature = "service")]
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    use prost::Message;
+
+    println!("cargo::rerun-if-changed=proto/pathwarden");
+    let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
+    let files = protox::compile(["pathwarden/v1/decision.proto", "pathwarden/v1/admin.proto"], ["proto"])?;
+    std::fs::write(out.join("descriptors.bin"), files.encode_to_vec())?;
+
+    tonic_prost_build::configure()
+        .extern_path(".google.protobuf.Struct", "crate::front::grpc::RawStruct")
+        .compile_fds(files.clone())?;
+
+    // The tests call the service as a user would, with the stock Struct.
+    let stock = out.join("stock");
+    std::fs::create_dir_all(&stock)?;
+    tonic_prost_build::configure().build_server(false).out_dir(stock).compile_fds(files)?;
+    Ok(())
+}

@@ -1,0 +1,85 @@
+//! The command line: settings, wiring, and a file for each command.
+
+mod evaluate;
+mod input;
+mod offline;
+mod options;
+mod remote;
+mod replay;
+mod rules;
+mod serve;
+mod service;
+mod validate;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Decides whether an AI agent's next step may run, from the whole path of its task.
+#[derive(Parser)]
+#[command(version, propagate_version = true, max_term_width = 110)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the decision service, over gRPC and HTTP
+    Serve(Box<serve::Args>),
+    /// Check policy files; exits with 1 if any does not load
+    Validate(validate::Args),
+    /// Judge one step and explain the decision; exits with 1 on a block
+    Evaluate(evaluate::Args),
+    /// Judge each step of a trace, and record those that are not blocked
+    Replay(replay::Args),
+    /// List the rules that policies can use, or describe one
+    Rules(rules::Args),
+    /// Print a JSON Schema of policy files, for editors
+    Schema(rules::SchemaArgs),
+}
+
+/// The exit code of a command that could not do its work. 1 is for a finding, such as a block.
+const TROUBLE: u8 = 2;
+
+/// Runs the `pathwarden` command. This is not part of the library's API.
+pub fn main() -> ExitCode {
+    // ring has no post-quantum key exchange, but builds in seconds where aws-lc takes minutes.
+    // Installing fails only if a provider is installed already.
+    #[allow(deprecated)]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    match options::environment::parse::<CommandLine>().and_then(|line| run(line.command)) {
+        Ok(code) => code,
+        // The reader has gone, as `head` does. That is not worth a message, and not a success either.
+        Err(error)
+            if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::from(141)
+        }
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "error: {error:#}");
+            ExitCode::from(TROUBLE)
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Serve(args) => serve::run(*args),
+        Command::Validate(args) => validate::run(&args),
+        Command::Evaluate(args) => evaluate::run(&args),
+        Command::Replay(args) => replay::run(&args),
+        Command::Rules(args) => rules::run(&args),
+        Command::Schema(args) => rules::print_schema(&args),
+    }
+}
+
+/// Runs a command that waits for the network, on this thread.
+fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}
+
+fn exit_code(found_something: bool) -> ExitCode {
+    if found_something { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+}

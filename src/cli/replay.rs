@@ -1,0 +1,168 @@
+//! `pathwarden replay`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::bail;
+use serde_json::json;
+
+use super::input::{self, JsonLines};
+use super::offline::{self, Offline};
+use super::remote::{self, Connection};
+use super::{block_on, exit_code};
+use crate::decider::Admission;
+use crate::front::grpc::convert::{read_result, write_context, write_step};
+use crate::front::grpc::{error_of, pb};
+use crate::model::json::{excerpt, printable};
+use crate::model::{Action, Behavior, Error, EvalContext, EvalResult};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// One Behavior a line; `-` is standard input
+    trace: PathBuf,
+    /// An EvalContext, for the steps that bring none
+    #[arg(long, value_name = "FILE")]
+    context: Option<PathBuf>,
+    /// Print one JSON result a line
+    #[arg(long)]
+    json: bool,
+    /// Exit with 1 if any step is blocked
+    #[arg(long)]
+    fail_on_block: bool,
+    /// Replay against this running service's gRPC address, by its policies and into its store
+    #[arg(long, value_name = "URL")]
+    server: Option<String>,
+    #[command(flatten)]
+    credentials: remote::Credentials,
+    #[command(flatten)]
+    offline: offline::Args,
+}
+
+enum Target {
+    Offline(Box<Offline>),
+    Service(Connection),
+}
+
+impl Target {
+    /// The decision, and the step's number if it was recorded.
+    async fn play(
+        &mut self,
+        step: &Behavior,
+        context: &EvalContext,
+    ) -> Result<(EvalResult, Option<u32>), Error> {
+        match self {
+            Self::Offline(offline) => {
+                let evaluated = offline.evaluate(step, context, Admission::Record, false)?;
+                Ok((evaluated.result, evaluated.recorded.map(|recorded| recorded.number)))
+            }
+            Self::Service(connection) => {
+                let (step, context) = (Some(write_step(step, true)), Some(write_context(context.clone())));
+                let request =
+                    connection.request(pb::EvaluateAndRecordRequest { step, context, ..Default::default() });
+                let reply = connection
+                    .decisions()
+                    .evaluate_and_record(request)
+                    .await
+                    .map_err(|s| error_of(&s))?
+                    .into_inner();
+                Ok((read_result(reply.result)?, (reply.step != 0).then_some(reply.step)))
+            }
+        }
+    }
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    block_on(replay(args))
+}
+
+async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
+    let default_context = input::context(args.context.as_deref())?;
+    let limits = args.offline.deciding.settings()?.limits;
+    let mut target = match &args.server {
+        None => Target::Offline(Box::new(args.offline.start()?)),
+        Some(_) if !args.offline.policies.is_empty() => {
+            bail!("--server decides by its own policies; drop --policies and --pack")
+        }
+        Some(address) => Target::Service(args.credentials.connect(address).await?),
+    };
+    // A bad line is found before anything is recorded, where the trace can be read twice.
+    if args.trace.is_file() {
+        let mut trace = JsonLines::open(&args.trace, limits)?;
+        while let Some((step, context)) = trace.next(input::step_and_context)? {
+            limits
+                .check_step("step", &step, context.as_ref().unwrap_or(&default_context))
+                .map_err(|e| trace.blame(e))?;
+        }
+    }
+
+    let (mut trace, mut out) = (JsonLines::open(&args.trace, limits)?, io::stdout().lock());
+    let [mut allowed, mut warned, mut blocked] = [0_u64; 3];
+    if !args.json {
+        writeln!(
+            out,
+            "{:>5}  {:<12}  {:>4}  {:<20}  {:<22}  ACTION",
+            "LINE", "TASK", "STEP", "TYPE", "NAME"
+        )?;
+    }
+    while let Some((step, context)) = trace.next(input::step_and_context)? {
+        let (result, number) = target
+            .play(&step, context.as_ref().unwrap_or(&default_context))
+            .await
+            .map_err(|e| trace.blame(e))?;
+        *match result.action {
+            Action::Allow => &mut allowed,
+            Action::Warn => &mut warned,
+            Action::Block => &mut blocked,
+        } += 1;
+        let print = if args.json { print_json } else { print_row };
+        print(&mut out, trace.line, &step, number, &result)?;
+    }
+    if !args.json {
+        writeln!(out, "\n{allowed} allowed, {warned} warned, {blocked} blocked")?;
+    }
+    Ok(exit_code(args.fail_on_block && blocked > 0))
+}
+
+fn print_json(
+    out: &mut dyn Write,
+    line: usize,
+    step: &Behavior,
+    number: Option<u32>,
+    result: &EvalResult,
+) -> io::Result<()> {
+    let mut row = json!({
+        "line": line, "agent_id": step.agent_id, "task_id": step.task_id, "step": number,
+        "step_type": step.step_type, "verb": step.verb, "step_name": step.step_name,
+    });
+    if let (Some(row), serde_json::Value::Object(result)) =
+        (row.as_object_mut(), serde_json::to_value(result)?)
+    {
+        row.extend(result);
+    }
+    writeln!(out, "{row}")
+}
+
+fn print_row(
+    out: &mut dyn Write,
+    line: usize,
+    step: &Behavior,
+    number: Option<u32>,
+    result: &EvalResult,
+) -> io::Result<()> {
+    let (task, name) = (printable(&step.task_id), excerpt(&step.step_name));
+    let number = number.map_or("-".into(), |number| number.to_string());
+    writeln!(
+        out,
+        "{line:>5}  {task:<12}  {number:>4}  {:<20}  {:<22}  {}",
+        step.kind().to_string(),
+        printable(&name),
+        result.action
+    )?;
+    for policy in result.policies.iter().filter(|policy| policy.violated) {
+        let shadow = if policy.shadow { ", shadow" } else { "" };
+        let reason = printable(policy.reason().unwrap_or_default());
+        writeln!(out, "{:7}✗ {} ({}{shadow}): {reason}", "", printable(&policy.name), policy.severity)?;
+    }
+    Ok(())
+}

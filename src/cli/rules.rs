@@ -1,0 +1,88 @@
+//! `pathwarden rules` and `pathwarden schema`.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::anyhow;
+use serde_json::{Value, json};
+
+use crate::document::closest;
+use crate::model::{Named, PolicyScope};
+use crate::policy::schema;
+use crate::rules::{RuleSpec, Rules};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A rule to describe in full
+    name: Option<String>,
+    /// Only the rules that serve step_execution or agent_registration
+    #[arg(long)]
+    scope: Option<PolicyScope>,
+    /// Print JSON, with each rule's parameter schema
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let (rules, mut out) = (Rules::default(), io::stdout().lock());
+    let chosen: Vec<_> = match &args.name {
+        Some(name) => vec![rules.get(name).ok_or_else(|| unknown(&rules, name))?],
+        None => {
+            rules.iter().filter(|rule| args.scope.is_none_or(|scope| rule.scopes.contains(&scope))).collect()
+        }
+    };
+    if args.json {
+        writeln!(out, "{:#}", chosen.into_iter().map(as_json).collect::<Value>())?;
+    } else if args.name.is_some() {
+        chosen.into_iter().try_for_each(|rule| describe(rule, &mut out))?;
+    } else {
+        chosen.into_iter().try_for_each(|rule| writeln!(out, "{:<37} {}", rule.name, rule.description))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn unknown(rules: &Rules, name: &str) -> anyhow::Error {
+    match closest(name, &rules.iter().map(|rule| rule.name.as_str()).collect::<Vec<_>>()) {
+        Some(near) => anyhow!("there is no rule {name:?}; did you mean `{near}`?"),
+        None => anyhow!("there is no rule {name:?}; `pathwarden rules` lists them"),
+    }
+}
+
+fn as_json(rule: &RuleSpec) -> Value {
+    json!({
+        "name": rule.name,
+        "description": rule.description,
+        "scopes": rule.scopes,
+        "params_schema": rule.standalone_schema(),
+        "example_params": rule.example,
+    })
+}
+
+fn describe(rule: &RuleSpec, out: &mut impl Write) -> io::Result<()> {
+    let scopes: Vec<_> = rule.scopes.iter().map(|scope| scope.name()).collect();
+    writeln!(
+        out,
+        "{}\n\nPasses when: {}\nScopes: {}\n\nParameters:",
+        rule.name,
+        rule.description,
+        scopes.join(", ")
+    )?;
+    for param in &rule.params {
+        writeln!(
+            out,
+            "  {:<34} {}  {}",
+            param.name,
+            if param.required { "required" } else { "optional" },
+            param.description
+        )?;
+    }
+    writeln!(out, "\nExample:\n  rule_type: {}\n  params: {}", rule.name, rule.example)
+}
+
+#[derive(clap::Args)]
+pub(super) struct SchemaArgs {}
+
+pub(super) fn print_schema(_: &SchemaArgs) -> anyhow::Result<ExitCode> {
+    writeln!(io::stdout(), "{:#}", schema::of_path_policies(&Rules::default()))?;
+    Ok(ExitCode::SUCCESS)
+}

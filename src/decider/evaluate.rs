@@ -1,0 +1,336 @@
+//! Judges a step before it runs, or an agent before it starts.
+
+use std::borrow::Cow;
+
+use super::lineage::{Above, Known};
+use super::record::Recording;
+use super::{Call, Decider, Event, Recorded, Role, Subject, key_of};
+use crate::engine::{Decision, Detail, Fault, InFlight, Past, Question};
+use crate::model::json::excerpt;
+use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object, Obligation, StepType};
+use crate::policy::PolicySet;
+use crate::rules::Cells;
+use crate::store::{Change, Standing, StoredStep, TaskState, View};
+
+/// Policies that keep rewriting each other's calls are cut off here.
+const MAX_REWRITES: usize = 8;
+
+/// What becomes of a step that is not blocked.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Admission {
+    #[default]
+    None,
+    /// It stays in flight until it is recorded or released.
+    Hold,
+    Record,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Evaluation<'a> {
+    pub step: Cow<'a, Behavior>,
+    pub context: Cow<'a, EvalContext>,
+    pub admission: Admission,
+    pub detail: Detail,
+    /// The caller will make the call in the result's obligation.
+    pub accepts_obligations: bool,
+}
+
+impl<'a> Evaluation<'a> {
+    pub fn of(step: Cow<'a, Behavior>, context: Cow<'a, EvalContext>) -> Self {
+        Self {
+            step,
+            context,
+            admission: Admission::None,
+            detail: Detail::default(),
+            accepts_obligations: false,
+        }
+    }
+
+    /// What the request calls the step.
+    fn field(&self) -> &'static str {
+        if self.admission == Admission::Record { "step" } else { "intended" }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Evaluated {
+    pub result: EvalResult,
+    /// The step's own, or the one assigned to its hold.
+    pub action_id: Option<String>,
+    pub explanation: Option<String>,
+    pub recorded: Option<Recorded>,
+}
+
+/// One evaluation, checked and ready for the task's turn.
+struct Prepared<'a> {
+    call: &'a Call,
+    set: &'a PolicySet,
+    request: &'a Evaluation<'a>,
+    /// The request's step, classified.
+    step: &'a Behavior,
+}
+
+enum Outcome {
+    Decided(Box<Decided>),
+    /// The task is a subtask, and the tasks above it must be read first.
+    Inherits(Vec<Known>),
+}
+
+struct Decided {
+    result: EvalResult,
+    explanation: Option<String>,
+    /// An approval that this call made or used.
+    approval: Option<Approval>,
+    recording: Option<Recording>,
+}
+
+impl Decider {
+    pub async fn evaluate(&self, call: &Call, mut request: Evaluation<'_>) -> Result<Evaluated, Error> {
+        let outcome = self.try_evaluate(call, &mut request).await;
+        outcome.map_err(|error| self.refuse(call, Some(key_of(&request.step)), error))
+    }
+
+    async fn try_evaluate(&self, call: &Call, request: &mut Evaluation<'_>) -> Result<Evaluated, Error> {
+        self.settings.limits.check_step(request.field(), &request.step, &request.context)?;
+        request.context = self.context_for(&request.step.agent_id, std::mem::take(&mut request.context));
+        if request.admission == Admission::Hold && request.step.action_id.is_none() {
+            request.step.to_mut().action_id = Some(uuid::Uuid::new_v4().to_string());
+        }
+        let set = self.set.load_full();
+        let classified = set.classify(&request.step);
+        let prepared =
+            Prepared { call, set: &set, request, step: classified.as_ref().unwrap_or(&request.step) };
+        let (step, key) = (prepared.step, key_of(prepared.step));
+        match request.admission {
+            Admission::Record => self.require_right_to_record(call, step)?,
+            _ => call.caller.require(&[Role::Agent], key.agent)?,
+        }
+        self.admit()?;
+        if request.admission != Admission::None {
+            self.link_to_parent(call, step).await.map_err(|error| error.within(request.field()))?;
+        }
+
+        // A rewrite may change the step's kind, and so which windows concern it.
+        let plans = set.plans(key.agent);
+        let may_be_rewritten = !set.policies.tools.is_empty() && plans.agent_signature() != 0;
+        let needs_agent =
+            set.uses_approvals || may_be_rewritten || plans.longest_window(step.kind()).is_some();
+        let mut above = None;
+        let Decided { mut result, explanation, recording, .. } = loop {
+            let decide = |view: View<'_>| self.decide(&prepared, above.as_ref(), view);
+            let announce = |outcome: &Outcome, task: &mut TaskState| self.announce(&prepared, outcome, task);
+            match self.take_turn(call, key, needs_agent, decide, announce).await? {
+                Outcome::Decided(decided) => break *decided,
+                Outcome::Inherits(known) => above = Some(self.read_ancestors(call, key, known).await?),
+            }
+        };
+        if request.detail.violations_only {
+            result.policies.retain(|policy| policy.violated);
+        }
+        let recorded = recording.map(|recording| recording.recorded);
+        Ok(Evaluated { result, action_id: step.action_id.clone(), explanation, recorded })
+    }
+
+    fn decide(
+        &self,
+        prepared: &Prepared<'_>,
+        above: Option<&Above>,
+        view: View<'_>,
+    ) -> Result<(Outcome, Vec<Change>), Error> {
+        let Prepared { call, set, request, step } = *prepared;
+        let View { task, mut agent, room } = view;
+        if above.is_none() && !task.ancestors().is_empty() {
+            return Ok((Outcome::Inherits(Known::all(task)), Vec::new()));
+        }
+        let (key, plans) = (key_of(step), set.plans(&step.agent_id));
+        task.catch_up(plans, key, call.now)?;
+        agent.iter_mut().try_for_each(|agent| agent.catch_up(plans, key.agent, call.now))?;
+        let (task, agent) = (&*task, agent.as_deref());
+
+        // A step that is asked about again while in flight must not count against itself.
+        let own_place = step.action_id.as_deref().and_then(|id| task.place_in_flight(id));
+        let mut others = Cow::Borrowed(task.in_flight());
+        let own = own_place.map(|place| others.to_mut().remove(place));
+        let with_ancestors: Vec<InFlight> =
+            above.iter().flat_map(|above| above.in_flight.iter().chain(others.iter())).cloned().collect();
+        let past = Past {
+            own: task.own_path(&others),
+            inherited: task.inherited_path(&with_ancestors),
+            agent_cells: agent.map_or(Cells::EMPTY, |agent| agent.cells()),
+            own_hold: own.as_ref().and_then(|_| agent?.hold_serial(key.task, step.action_id.as_deref()?)),
+        };
+
+        let (mut decision, rewritten) = self.judge_with_rewrites(prepared, &past);
+        let admitted = rewritten.as_ref().map_or(step, |(step, _)| step);
+        if request.admission != Admission::Record
+            && own.as_ref().is_some_and(|own| !own.step.same_call(admitted))
+        {
+            return Err(Error::invalid("intended.action_id", "is in flight for a different step"));
+        }
+        self.faults(task, step).for_each(|fault| decision.block(fault));
+        let approval = self.settle_approval(call, set, admitted, &mut decision, agent, room)?;
+
+        let (mut changes, mut recording) = (Vec::new(), None);
+        match request.admission {
+            Admission::Hold if !decision.blocks() && own.is_none() => {
+                changes.push(self.hold(call, admitted, task, room)?)
+            }
+            Admission::Record if !decision.blocks() => {
+                let (planned, change) = self.plan_record(call, set, step, &request.context, task, room)?;
+                changes.extend(change);
+                recording = Some(planned);
+            }
+            _ => {}
+        }
+        let subject = request.detail.explain.then(|| {
+            let (name, number) = (excerpt(&step.step_name), task.steps().len() + 1);
+            format!("{} \"{name}\" (task={} step={number})", step.kind(), step.task_id)
+        });
+        let (mut result, explanation) = decision.finish(set, subject);
+        result.obligation = rewritten.filter(|_| !result.blocked).map(|(step, policy)| {
+            Box::new(Obligation { step_name: step.step_name, input: step.input.unwrap_or_default(), policy })
+        });
+        result.approval = approval.as_ref().map(|(approval, _)| Box::new(approval.clone()));
+        let approval = approval.and_then(|(approval, changed)| changed.then_some(approval));
+        changes.extend(approval.clone().map(|approval| Change::Approval(Box::new(approval))));
+        Ok((Outcome::Decided(Box::new(Decided { result, explanation, approval, recording })), changes))
+    }
+
+    /// Judges the step, then each call that a policy puts in its place. Returns the last of those
+    /// too, with the name of the first policy that asked for a change.
+    fn judge_with_rewrites(
+        &self,
+        prepared: &Prepared<'_>,
+        past: &Past<'_>,
+    ) -> (Decision, Option<(Behavior, String)>) {
+        let Prepared { call, set, request, step } = *prepared;
+        let question = Question { context: &request.context, now: call.now, detail: request.detail };
+        let mut decision = self.judge(set).step(step, past, question);
+        let (mut rewriters, mut rewritten) = (Vec::new(), None);
+        while !decision.blocks()
+            && let Some((place, step_name, input)) = decision.demand.rewrite.take()
+        {
+            let policy = decision.policies.get(place).cloned();
+            if !request.accepts_obligations || rewriters.len() >= MAX_REWRITES {
+                let reason = match (request.accepts_obligations, policy) {
+                    (false, Some(policy)) => {
+                        format!(
+                            "{} changes this call, and the caller has not set `accepts_obligations`",
+                            policy.name
+                        )
+                    }
+                    _ => format!("policies changed this call {MAX_REWRITES} times without agreeing"),
+                };
+                decision.block(Fault { name: "obligation_not_met", reason });
+                break;
+            }
+            rewriters.extend(policy);
+            // Start from the caller's step: the inventory's view of the old call does not carry over.
+            let changed = Behavior { step_name, input: Some(input), ..request.step.as_ref().clone() };
+            let changed = set.classify(&changed).unwrap_or(changed);
+            decision = self.judge(set).step(&changed, past, question);
+            rewritten = Some(changed);
+        }
+        let first = rewriters.first().map(|policy| policy.name.to_string());
+        decision.policies.extend(rewriters);
+        (decision, rewritten.zip(first))
+    }
+
+    /// The reasons why this task's history cannot be trusted.
+    fn faults(&self, task: &TaskState, step: &Behavior) -> impl Iterator<Item = Fault> {
+        let standing = match task.standing() {
+            Standing::Sound => None,
+            Standing::Incomplete => Some((
+                "history_incomplete",
+                "steps of this task, or of the task that it inherits from, are missing from its history; end it and start anew",
+            )),
+            Standing::Expired => Some((
+                "task_expired",
+                "this task was idle for too long and its history was dropped; end it and start anew",
+            )),
+        };
+        let unstarted =
+            self.settings.require_task_start && !task.started() && step.step_type != StepType::TaskStart;
+        let start = unstarted.then_some((
+            "task_not_started",
+            "no task.start is recorded for this task, so its history may be lost",
+        ));
+        standing.into_iter().chain(start).map(|(name, reason)| Fault { name, reason: reason.into() })
+    }
+
+    fn hold(&self, call: &Call, step: &Behavior, task: &TaskState, room: usize) -> Result<Change, Error> {
+        let limits = &self.settings.limits;
+        // Its Record would pass for a retry, and the step would never be counted.
+        if let Some(number) = step.action_id.as_deref().and_then(|id| task.number_of(id)) {
+            return Err(Error::invalid(
+                "intended.action_id",
+                format!("is recorded already, as step {number}"),
+            ));
+        }
+        if task.in_flight().len() >= limits.task_in_flight {
+            let limit = limits.task_in_flight;
+            return Err(Error::Full(format!(
+                "the task is at its limit of {limit} steps in flight (--max-in-flight)"
+            )));
+        }
+        self.check_task_has_room(task.steps().len() + task.in_flight().len())?;
+        let stored = StoredStep::encode(step, call.now)?;
+        limits.check_room(TaskState::hold_bytes(&stored), room)?;
+        Ok(Change::Hold(stored))
+    }
+
+    fn announce(&self, prepared: &Prepared<'_>, outcome: &Outcome, task: &mut TaskState) {
+        let Prepared { call, set, request, step } = *prepared;
+        let Outcome::Decided(decided) = outcome else { return };
+        if let Some(approval) = &decided.approval {
+            self.emit(Event::ApprovalChanged { call, approval });
+        }
+        let subject = Subject::Step {
+            step,
+            admission: request.admission,
+            accepts_obligations: request.accepts_obligations,
+        };
+        self.emit(Event::Decided { call, set, subject, context: &request.context, result: &decided.result });
+        if let Some(recording) = &decided.recording {
+            self.announce_record(call, set, step, &request.context, recording, task);
+        }
+    }
+
+    pub fn evaluate_registration(
+        &self,
+        call: &Call,
+        agent_data: &Object,
+        context: &EvalContext,
+        detail: Detail,
+    ) -> Result<Evaluated, Error> {
+        let mut context = Cow::Borrowed(context);
+        // A caller bound to one agent cannot shed that agent's policies by leaving its id out.
+        if context.agent_id.as_ref().is_none_or(String::is_empty)
+            && let Some(agents) = call.caller.agents.as_ref().filter(|agents| agents.len() == 1)
+        {
+            context.to_mut().agent_id = agents.first().cloned();
+        }
+        let agent = context.agent_id.clone().unwrap_or_default();
+        let limits = &self.settings.limits;
+        let checks = || {
+            Some(&agent)
+                .filter(|id| !id.is_empty())
+                .map_or(Ok(()), |id| limits.check_id("context.agent_id", id))?;
+            limits.check_depth("agent_data", Some(agent_data))?;
+            limits.check_context(&context)?;
+            call.caller.require(&[Role::Agent], &agent)?;
+            self.admit()
+        };
+        checks().map_err(|error| self.refuse(call, None, error))?;
+
+        let (set, context) = (self.set.load(), self.context_for(&agent, context));
+        let decision =
+            self.judge(&set).registration(agent_data, Question { context: &context, now: call.now, detail });
+        let (mut result, explanation) =
+            decision.finish(&set, detail.explain.then(|| "the agent's registration".into()));
+        let subject = Subject::Registration { agent_data };
+        self.emit(Event::Decided { call, set: &set, subject, context: &context, result: &result });
+        result.policies.retain(|policy| policy.violated || !detail.violations_only);
+        Ok(Evaluated { result, action_id: None, explanation, recorded: None })
+    }
+}

@@ -1,0 +1,85 @@
+//! What the decider tells the sinks, the audit log and the telemetry.
+
+use super::{Admission, Call};
+use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object, Time};
+use crate::policy::PolicySet;
+use crate::store::{StoredStep, TaskKey};
+
+/// What a decision was about.
+#[derive(Clone, Copy)]
+pub(crate) enum Subject<'a> {
+    /// The step as the inventory classified it, and before any rewrite. `admission` is what the
+    /// caller asked for; it took effect unless the result is a block.
+    Step {
+        step: &'a Behavior,
+        admission: Admission,
+        accepts_obligations: bool,
+    },
+    Registration {
+        agent_data: &'a Object,
+    },
+}
+
+/// Events of one task arrive in the order in which they took effect. Nothing in them is redacted.
+#[derive(Clone, Copy)]
+pub(crate) enum Event<'a> {
+    Decided {
+        call: &'a Call,
+        set: &'a PolicySet,
+        subject: Subject<'a>,
+        context: &'a EvalContext,
+        result: &'a EvalResult,
+    },
+    /// `result` is what the rules that run after a tool call said. A retry that changed nothing
+    /// is `repeated`.
+    Recorded {
+        call: &'a Call,
+        set: &'a PolicySet,
+        step: &'a Behavior,
+        number: u32,
+        context: &'a EvalContext,
+        result: Option<&'a EvalResult>,
+        repeated: bool,
+    },
+    Released {
+        call: &'a Call,
+        key: TaskKey<'a>,
+        action_id: &'a str,
+    },
+    /// From here on the task's steps are blocked as `history_incomplete`.
+    MarkedIncomplete {
+        call: &'a Call,
+        key: TaskKey<'a>,
+    },
+    /// `call` is `None` for a task that was swept as abandoned. An unknown task has no steps.
+    Ended {
+        call: Option<&'a Call>,
+        now: Time,
+        set: &'a PolicySet,
+        key: TaskKey<'a>,
+        steps: &'a [StoredStep],
+    },
+    /// An approval was asked for, settled, used or voided.
+    ApprovalChanged {
+        call: &'a Call,
+        approval: &'a Approval,
+    },
+    Refused {
+        call: &'a Call,
+        key: Option<TaskKey<'a>>,
+        error: &'a Error,
+    },
+    PoliciesChanged {
+        set: &'a PolicySet,
+    },
+}
+
+/// Both methods run on the deciding path, `observe` under the task's lock: they must never wait.
+pub(crate) trait Observer: Send + Sync {
+    /// Asked before a call does anything. An error refuses the call.
+    fn admit(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn observe(&self, event: &Event<'_>);
+}

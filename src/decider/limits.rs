@@ -1,0 +1,117 @@
+//! The checks that every request passes before it can change anything.
+
+use crate::model::json::{self, excerpt};
+use crate::model::members::Members;
+use crate::model::wire::{self, Unparsed};
+use crate::model::{Behavior, Error, EvalContext, Object};
+use crate::store::TaskKey;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Limits {
+    pub request_bytes: usize,
+    pub json_depth: usize,
+    pub id_bytes: usize,
+    pub task_steps: usize,
+    pub task_in_flight: usize,
+    pub memory_bytes: usize,
+}
+
+impl Limits {
+    pub const DEFAULT: Self = Self {
+        request_bytes: 4 << 20,
+        json_depth: 64,
+        id_bytes: 256,
+        task_steps: 100_000,
+        task_in_flight: 1_000,
+        memory_bytes: 1 << 30,
+    };
+
+    pub fn request_too_large(&self) -> Error {
+        Error::too_large(
+            "request",
+            format!("is past the limit of {} bytes (--max-request-bytes)", self.request_bytes),
+        )
+    }
+
+    pub fn too_deep(&self, field: &str) -> Error {
+        Error::too_large(
+            field,
+            format!("nests past the limit of {} levels (--max-json-depth)", self.json_depth),
+        )
+    }
+
+    /// Parses JSON text that must be an object. `field` is what an error calls it.
+    pub fn parse_object(&self, field: &str, text: &[u8]) -> Result<Members, Error> {
+        match wire::parse(text) {
+            Ok(value) => Members::of(value, field),
+            Err(Unparsed::TooDeep) => Err(self.too_deep(field)),
+            Err(Unparsed::Malformed(error)) => {
+                Err(Error::invalid(field, format!("is not valid JSON: {error}")))
+            }
+        }
+    }
+
+    pub(super) fn check_id(&self, field: &str, id: &str) -> Result<(), Error> {
+        if id.trim().is_empty() {
+            return Err(Error::invalid(field, "must not be empty"));
+        }
+        if id.len() > self.id_bytes {
+            return Err(Error::too_large(
+                field,
+                format!("is past the limit of {} bytes (--max-id-bytes)", self.id_bytes),
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_key(&self, key: TaskKey<'_>) -> Result<(), Error> {
+        self.check_id("agent_id", key.agent)?;
+        self.check_id("task_id", key.task)
+    }
+
+    pub(super) fn check_depth(&self, field: &str, object: Option<&Object>) -> Result<(), Error> {
+        match object {
+            Some(object) if json::deeper_than(object, self.json_depth) => Err(self.too_deep(field)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn check_context(&self, context: &EvalContext) -> Result<(), Error> {
+        self.check_depth("context.user_settings", context.user_settings.as_ref())?;
+        self.check_depth("context.metadata", context.metadata.as_ref())
+    }
+
+    /// `name` is the step's field in the request.
+    pub fn check_step(&self, name: &str, step: &Behavior, context: &EvalContext) -> Result<(), Error> {
+        self.check_own_fields(step).map_err(|error| error.within(name))?;
+        for (field, given, own) in
+            [("agent_id", &context.agent_id, &step.agent_id), ("task_id", &context.task_id, &step.task_id)]
+        {
+            if let Some(given) = given.as_ref().filter(|given| !given.is_empty() && *given != own) {
+                let message = format!("is {:?}, but {name}.{field} is {own:?}", excerpt(given));
+                return Err(Error::invalid(format!("context.{field}"), message));
+            }
+        }
+        self.check_context(context)
+    }
+
+    fn check_own_fields(&self, step: &Behavior) -> Result<(), Error> {
+        self.check_key(super::key_of(step))?;
+        if step.step_name.trim().is_empty() {
+            return Err(Error::invalid("step_name", "must not be empty"));
+        }
+        step.kind().check()?;
+        step.action_id.iter().try_for_each(|id| self.check_id("action_id", id))?;
+        step.parts().into_iter().try_for_each(|(field, part)| self.check_depth(field, part))
+    }
+
+    pub(super) fn check_room(&self, needed: usize, room: usize) -> Result<(), Error> {
+        if needed > room {
+            let limit = self.memory_bytes;
+            return Err(Error::Full(format!(
+                "task state is at its limit of {limit} bytes (--max-memory-bytes)"
+            )));
+        }
+        Ok(())
+    }
+}

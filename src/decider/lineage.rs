@@ -1,0 +1,153 @@
+//! Subtasks that inherit the steps of the tasks above them.
+//!
+//! A subtask keeps its own copy of those steps, topped up before each of its decisions, so a
+//! taint stays with it after its parent has ended.
+
+use serde_json::Value;
+
+use super::{Call, Decider, Event, Role, key_of};
+use crate::engine::InFlight;
+use crate::model::members::mistyped;
+use crate::model::{Behavior, Error, Object, StepType, Time};
+use crate::store::{Ancestor, Change, Standing, StoredStep, TaskKey, TaskState, View};
+
+const MAX_ANCESTORS: usize = 16;
+
+/// An ancestor, and how many of its steps the subtask has.
+pub(super) struct Known {
+    /// Without steps.
+    ancestor: Ancestor,
+    steps: usize,
+}
+
+impl Known {
+    pub fn all(task: &TaskState) -> Vec<Self> {
+        let known = |Ancestor { agent, task, born, steps }: &Ancestor| Self {
+            ancestor: Ancestor { agent: agent.clone(), task: task.clone(), born: *born, steps: Vec::new() },
+            steps: steps.len(),
+        };
+        task.ancestors().iter().map(known).collect()
+    }
+}
+
+/// What a subtask's decision needs of the tasks above it, beyond its copy of their steps.
+pub(super) struct Above {
+    pub in_flight: Vec<InFlight>,
+}
+
+/// The task that a `task.start` inherits from, if it does.
+fn parent_of(step: &Behavior) -> Result<Option<TaskKey<'_>>, Error> {
+    let says_so = |part: &Option<Object>| {
+        part.as_ref().and_then(|part| part.get("inherit")) == Some(&Value::Bool(true))
+    };
+    if step.step_type != StepType::TaskStart
+        || !(step.inherit || says_so(&step.meta) || says_so(&step.properties))
+    {
+        return Ok(None);
+    }
+    let text = |key: &str| {
+        let value = step.meta.as_ref().and_then(|meta| meta.get(key)).filter(|value| !value.is_null());
+        value
+            .map(|value| value.as_str().ok_or_else(|| mistyped(&format!("meta.{key}"), "text", value)))
+            .transpose()
+    };
+    let task = text("parent_task_id")?
+        .ok_or_else(|| Error::invalid("meta.parent_task_id", "is required with `inherit`"))?;
+    let parent = TaskKey { agent: text("parent_agent_id")?.unwrap_or(&step.agent_id), task };
+    if parent == key_of(step) {
+        return Err(Error::invalid("meta.parent_task_id", "names the task itself"));
+    }
+    Ok(Some(parent))
+}
+
+fn born(task: &TaskState) -> Result<Option<Time>, Error> {
+    task.steps().first().map(|first| Ok(first.header()?.at)).transpose()
+}
+
+impl Decider {
+    /// If `step` starts a subtask, gives the subtask its parent's steps. Where the parent's history
+    /// is unknown or not whole, neither is the subtask's.
+    pub(super) async fn link_to_parent(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
+        let Some(parent) = parent_of(step)? else { return Ok(()) };
+        self.settings.limits.check_id("meta.parent_agent_id", parent.agent)?;
+        self.settings.limits.check_id("meta.parent_task_id", parent.task)?;
+        call.caller.require(&[Role::Agent], parent.agent)?;
+        let key = key_of(step);
+        let lineage = |task: &TaskState| {
+            let Some(born) = born(task)?.filter(|_| task.standing() == Standing::Sound) else {
+                return Ok(vec![Change::MarkIncomplete]);
+            };
+            let itself = Ancestor {
+                agent: parent.agent.into(),
+                task: parent.task.into(),
+                born,
+                steps: task.steps().to_vec(),
+            };
+            let all =
+                task.ancestors().iter().cloned().chain([itself]).filter(|ancestor| ancestor.key() != key);
+            Ok(all.map(|ancestor| Change::Inherit { ancestor, from: 0 }).collect())
+        };
+        // Boxed, as is the one below, so that calls on ordinary tasks do not carry these futures.
+        Box::pin(async { self.pass_down(call, key, self.read(call, parent, lineage).await?).await }).await
+    }
+
+    /// Tops up a subtask's copy of its ancestors' steps.
+    pub(super) async fn read_ancestors(
+        &self,
+        call: &Call,
+        key: TaskKey<'_>,
+        known: Vec<Known>,
+    ) -> Result<Above, Error> {
+        Box::pin(async {
+            let (mut in_flight, mut changes) = (Vec::new(), Vec::new());
+            for Known { ancestor, steps: from } in known {
+                let news = |task: &TaskState| {
+                    if born(task)? != Some(ancestor.born) {
+                        return Ok((Vec::new(), Vec::new(), true));
+                    }
+                    let steps = task.steps().get(from..).unwrap_or_default().to_vec();
+                    Ok((steps, task.in_flight().to_vec(), task.standing() == Standing::Sound))
+                };
+                let (steps, held, is_whole) = self.read(call, ancestor.key(), news).await?;
+                in_flight.extend(held);
+                changes.extend((!is_whole).then_some(Change::MarkIncomplete));
+                changes.extend(
+                    (!steps.is_empty())
+                        .then(|| Change::Inherit { ancestor: Ancestor { steps, ..ancestor }, from }),
+                );
+            }
+            if !changes.is_empty() {
+                self.pass_down(call, key, changes).await?;
+            }
+            Ok(Above { in_flight })
+        })
+        .await
+    }
+
+    /// Applies `changes` to the subtask or, if it has no room for them, marks it incomplete.
+    async fn pass_down(&self, call: &Call, key: TaskKey<'_>, changes: Vec<Change>) -> Result<(), Error> {
+        let inherited = || {
+            changes.iter().filter_map(|change| match change {
+                Change::Inherit { ancestor, .. } => Some(ancestor),
+                _ => None,
+            })
+        };
+        let bytes: usize = inherited().flat_map(|ancestor| &ancestor.steps).map(StoredStep::size).sum();
+        let decide = |View { task, room, .. }: View<'_>| {
+            let is_new = |new: &&Ancestor| {
+                !task.ancestors().iter().any(|old| (old.key(), old.born) == (new.key(), new.born))
+            };
+            let fits =
+                bytes <= room && task.ancestors().len() + inherited().filter(is_new).count() <= MAX_ANCESTORS;
+            let changes = if fits { changes.clone() } else { vec![Change::MarkIncomplete] };
+            let marks = changes.iter().any(|change| matches!(change, Change::MarkIncomplete));
+            Ok((marks && task.standing() == Standing::Sound, changes))
+        };
+        let announce = |&marked: &bool, _: &mut TaskState| {
+            if marked {
+                self.emit(Event::MarkedIncomplete { call, key });
+            }
+        };
+        self.take_turn(call, key, false, decide, announce).await.map(drop)
+    }
+}

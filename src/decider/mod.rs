@@ -1,0 +1,143 @@
+//! The one way through. Every front end turns its request into a call here, which is authorised,
+//! takes the task's turn, is decided and committed, and is then told to the observers.
+
+mod approvals;
+mod caller;
+mod evaluate;
+mod event;
+mod limits;
+mod lineage;
+mod record;
+mod tasks;
+mod turn;
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+pub(crate) use caller::{Call, Caller, Role};
+use chrono::TimeDelta;
+pub(crate) use evaluate::{Admission, Evaluated, Evaluation};
+pub(crate) use event::{Event, Observer, Subject};
+pub(crate) use limits::Limits;
+pub(crate) use record::Recorded;
+
+use crate::engine::{Aggregator, Judge, Max};
+use crate::model::{Behavior, Error, EvalContext, Object};
+use crate::policy::PolicySet;
+use crate::privacy::{Part, Redactor};
+use crate::store::{Store, TaskKey};
+
+/// What the operator chose.
+pub(crate) struct Settings {
+    pub limits: Limits,
+    pub aggregator: Box<dyn Aggregator>,
+    /// The operator's own context for each agent id. It overrides the caller's.
+    pub agents: HashMap<String, EvalContext>,
+    /// The context's `environment` where the caller gives none.
+    pub environment: Option<String>,
+    /// Only approvers and admins may record a `step.gate`.
+    pub gates_need_approver: bool,
+    /// A step in a task with no recorded `task.start` is blocked.
+    pub require_task_start: bool,
+    pub approval_lifetime: TimeDelta,
+    pub redactor: Arc<Redactor>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            limits: Limits::DEFAULT,
+            aggregator: Box::new(Max),
+            agents: HashMap::new(),
+            environment: None,
+            gates_need_approver: false,
+            require_task_start: false,
+            approval_lifetime: TimeDelta::seconds(300),
+            redactor: Arc::default(),
+        }
+    }
+}
+
+pub(crate) struct Decider {
+    set: ArcSwap<PolicySet>,
+    store: Arc<dyn Store>,
+    settings: Settings,
+    observers: Vec<Arc<dyn Observer>>,
+}
+
+impl Decider {
+    pub fn new(
+        set: PolicySet,
+        store: Arc<dyn Store>,
+        settings: Settings,
+        observers: Vec<Arc<dyn Observer>>,
+    ) -> Self {
+        let decider = Self { set: ArcSwap::from_pointee(set), store, settings, observers };
+        decider.emit(Event::PoliciesChanged { set: &decider.set.load() });
+        decider
+    }
+
+    pub fn policies(&self) -> Arc<PolicySet> {
+        self.set.load_full()
+    }
+
+    /// A call under way finishes on the set that it began with.
+    pub fn swap_policies(&self, set: PolicySet) {
+        let set = Arc::new(set);
+        if self.set.swap(Arc::clone(&set)).version != set.version {
+            self.emit(Event::PoliciesChanged { set: &set });
+        }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        self.store.as_ref()
+    }
+
+    /// Tells the observers of a call that was refused, and hands the error back. A front end
+    /// calls this itself for a request that it could not turn into a call.
+    pub fn refuse(&self, call: &Call, key: Option<TaskKey<'_>>, error: Error) -> Error {
+        self.emit(Event::Refused { call, key, error: &error });
+        error
+    }
+
+    fn emit(&self, event: Event<'_>) {
+        self.observers.iter().for_each(|observer| observer.observe(&event));
+    }
+
+    /// Refuses a call that an observer could not keep a record of.
+    fn admit(&self) -> Result<(), Error> {
+        self.observers.iter().try_for_each(|observer| observer.admit())
+    }
+
+    fn judge<'a>(&'a self, set: &'a PolicySet) -> Judge<'a> {
+        Judge { set, aggregator: self.settings.aggregator.as_ref() }
+    }
+
+    /// The context that policies see.
+    fn context_for<'a>(&self, agent: &str, mut context: Cow<'a, EvalContext>) -> Cow<'a, EvalContext> {
+        if let Some(operator) = self.settings.agents.get(agent) {
+            context.to_mut().override_with(operator);
+        }
+        if context.environment.is_none() && self.settings.environment.is_some() {
+            context.to_mut().environment.clone_from(&self.settings.environment);
+        }
+        context
+    }
+
+    fn redact(&self, set: &PolicySet, step: &Behavior, object: Option<&Object>, part: Part) -> Object {
+        let sensitive: Vec<_> = set.sensitive_arguments(&step.step_name).collect();
+        object
+            .map(|object| self.settings.redactor.redact(object, part, &sensitive).into_owned())
+            .unwrap_or_default()
+    }
+}
+
+fn key_of(step: &Behavior) -> TaskKey<'_> {
+    TaskKey { agent: &step.agent_id, task: &step.task_id }
+}

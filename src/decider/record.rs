@@ -1,0 +1,147 @@
+//! Adds a step that has run to its task's history.
+
+use std::borrow::Cow;
+
+use super::{Call, Decider, Event, Role, key_of};
+use crate::engine::{Detail, Question};
+use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time};
+use crate::policy::PolicySet;
+use crate::privacy::Part;
+use crate::store::{Change, StoredStep, TaskState, View};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Recorded {
+    pub number: u32,
+    /// What the rules that run after a tool call said, if any matched.
+    pub result: Option<EvalResult>,
+    /// The output to pass on in place of the step's, if a rule redacts it.
+    pub output: Option<Object>,
+}
+
+pub(super) struct Recording {
+    pub recorded: Recorded,
+    /// The step was recorded before, and this is a retry.
+    repeated: bool,
+}
+
+impl Decider {
+    pub async fn record(
+        &self,
+        call: &Call,
+        step: &Behavior,
+        context: &EvalContext,
+    ) -> Result<Recorded, Error> {
+        self.try_record(call, step, context)
+            .await
+            .map_err(|error| self.refuse(call, Some(key_of(step)), error))
+    }
+
+    async fn try_record(
+        &self,
+        call: &Call,
+        step: &Behavior,
+        context: &EvalContext,
+    ) -> Result<Recorded, Error> {
+        self.settings.limits.check_step("step", step, context)?;
+        let set = self.set.load_full();
+        let classified = set.classify(step);
+        let step = classified.as_ref().unwrap_or(step);
+        let (key, context) = (key_of(step), self.context_for(&step.agent_id, Cow::Borrowed(context)));
+        self.require_right_to_record(call, step)?;
+        self.admit()?;
+        self.link_to_parent(call, step).await.map_err(|error| error.within("step"))?;
+
+        let decide = |view: View<'_>| {
+            view.task.catch_up(set.plans(key.agent), key, call.now)?;
+            match self.plan_record(call, &set, step, &context, view.task, view.room) {
+                Ok((recording, change)) => Ok((Ok(recording), Vec::from_iter(change))),
+                // The step has run all the same, so what follows can no longer be judged.
+                Err(full @ Error::Full(_)) => Ok((Err(full), vec![Change::MarkIncomplete])),
+                Err(error) => Err(error),
+            }
+        };
+        let announce = |outcome: &Result<Recording, Error>, task: &mut TaskState| match outcome {
+            Ok(recording) => self.announce_record(call, &set, step, &context, recording, task),
+            Err(_) => self.emit(Event::MarkedIncomplete { call, key }),
+        };
+        Ok(self.take_turn(call, key, false, decide, announce).await??.recorded)
+    }
+
+    pub(super) fn require_right_to_record(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
+        let roles: &[Role] = match step.step_type {
+            StepType::Gate if self.settings.gates_need_approver => &[Role::Approver],
+            StepType::Gate => &[Role::Agent, Role::Approver],
+            _ => &[Role::Agent],
+        };
+        call.caller.require(roles, &step.agent_id)
+    }
+
+    pub(super) fn check_task_has_room(&self, steps: usize) -> Result<(), Error> {
+        let limit = self.settings.limits.task_steps;
+        if steps >= limit {
+            return Err(Error::Full(format!("the task is at its limit of {limit} steps (--max-task-steps)")));
+        }
+        Ok(())
+    }
+
+    /// What recording the step comes to, and the change that it takes unless it is a retry.
+    pub(super) fn plan_record(
+        &self,
+        call: &Call,
+        set: &PolicySet,
+        step: &Behavior,
+        context: &EvalContext,
+        task: &TaskState,
+        room: usize,
+    ) -> Result<(Recording, Option<Change>), Error> {
+        let earlier = step.action_id.as_deref().and_then(|id| task.number_of(id));
+        let change = match earlier.and_then(|number| task.steps().get(number as usize - 1).zip(Some(number)))
+        {
+            Some((stored, _)) if stored.decode(key_of(step))?.0.same_call(step) => None,
+            Some((_, number)) => {
+                return Err(Error::invalid(
+                    "step.action_id",
+                    format!("belongs to step {number}, which is a different step"),
+                ));
+            }
+            None => {
+                self.check_task_has_room(task.steps().len())?;
+                let stored = StoredStep::encode(step, call.now)?;
+                let held =
+                    step.action_id.as_deref().and_then(|id| task.holds().get(task.place_in_flight(id)?));
+                self.settings
+                    .limits
+                    .check_room(stored.size(), room + held.map_or(0, TaskState::hold_bytes))?;
+                let window = set.plans(&step.agent_id).longest_window(step.kind());
+                let counts_until =
+                    window.map(|window| call.now.checked_add_signed(window).unwrap_or(Time::MAX_UTC));
+                Some(Change::Record { step: stored, counts_until })
+            }
+        };
+        let after =
+            self.judge(set).completed(step, Question { context, now: call.now, detail: Detail::default() });
+        let redacts = after.as_ref().is_some_and(|decision| decision.demand.redact_result);
+        let recorded = Recorded {
+            number: earlier.unwrap_or(task.steps().len() as u32 + 1),
+            output: redacts.then(|| self.redact(set, step, step.output.as_ref(), Part::ToolResult)),
+            result: after.map(|decision| decision.finish(set, None).0),
+        };
+        Ok((Recording { recorded, repeated: change.is_none() }, change))
+    }
+
+    pub(super) fn announce_record(
+        &self,
+        call: &Call,
+        set: &PolicySet,
+        step: &Behavior,
+        context: &EvalContext,
+        recording: &Recording,
+        task: &mut TaskState,
+    ) {
+        let Recording { recorded: Recorded { number, ref result, .. }, repeated } = *recording;
+        if !repeated && number as usize == task.steps().len() {
+            task.observe_newest(set.plans(&step.agent_id), step, call.now);
+        }
+        self.emit(Event::Recorded { call, set, step, number, context, result: result.as_ref(), repeated });
+    }
+}

@@ -1,0 +1,87 @@
+use serde_json::{Value, json};
+
+use super::*;
+
+fn value(name: &str, text: &str) -> Value {
+    parse(name, text.as_bytes()).unwrap().to_json()
+}
+
+fn refusal(name: &str, bytes: &[u8]) -> String {
+    parse(name, bytes).unwrap_err().in_file(name, None).to_string()
+}
+
+#[test]
+fn every_unicode_encoding_gives_the_same_text() {
+    let text = "name: Müller 😀\r\n\r\nid: 1\r\n";
+    let marked = format!("\u{feff}{text}");
+    for text in [text, &marked] {
+        let encodings: [Vec<u8>; 5] = [
+            text.bytes().collect(),
+            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+            text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
+        ];
+        for bytes in encodings {
+            assert_eq!(parse("p.yaml", &bytes).unwrap().to_json(), json!({"name": "Müller 😀", "id": 1}));
+        }
+    }
+}
+
+#[test]
+fn a_legacy_code_page_is_refused_at_its_line() {
+    assert_eq!(
+        refusal("p.yaml", b"a: 1\nname: M\xfcller\n"),
+        "p.yaml:2:1: this line is not UTF-8 text (save the file as UTF-8)"
+    );
+}
+
+#[test]
+fn json_keeps_positions_tabs_and_surrogate_pairs() {
+    let node = parse("p.json", b"{\n\t\"a\": [1,\n\t\t\"\\ud83d\\ude00\"]}").unwrap();
+    let second = &node.get("a").unwrap().list("a").unwrap()[1];
+    assert_eq!((second.at, second.to_json()), (Position { line: 3, column: 3 }, json!("😀")));
+    assert_eq!(refusal("p.json", b"[1,\n]"), "p.json:2:1: invalid JSON: expected value");
+}
+
+#[test]
+fn repeated_keys_are_refused() {
+    assert_eq!(refusal("p.json", br#"{"a": 1, "a": 2}"#), "p.json:1:10: the key `a` is repeated");
+    assert_eq!(refusal("p.yaml", b"a: 1\na: 2"), "p.yaml:2:1: the key `a` is repeated");
+}
+
+#[test]
+fn anchors_and_merge_keys_expand() {
+    assert_eq!(
+        value("p.yaml", "base: &b {x: 1, y: 2}\nuse: {<<: *b, y: '3'}"),
+        json!({"base": {"x": 1, "y": 2}, "use": {"x": 1, "y": "3"}})
+    );
+}
+
+#[test]
+fn aliases_cannot_expand_past_the_limit_or_the_depth() {
+    let mut wide = "a0: &a0 [xxxxxxxx, xxxxxxxx]\n".to_string();
+    let mut deep = "a0: &a0 x\n".to_string();
+    for level in 1..300 {
+        wide += &format!("a{level}: &a{level} [*a{0}, *a{0}, *a{0}]\n", level - 1);
+        deep += &format!("a{level}: &a{level} [*a{}]\n", level - 1);
+    }
+    assert!(parse_all("p.yaml", &wide, 100_000).unwrap_err().message.contains("aliases expand past"));
+    assert!(refusal("p.yaml", deep.as_bytes()).contains("nests more than"));
+    assert!(refusal("p.yaml", b"a: &a [*a]").contains("contains it"));
+}
+
+#[test]
+fn deep_nesting_is_an_error_and_no_crash() {
+    let deep = "[".repeat(5_000) + &"]".repeat(5_000);
+    assert!(parse("p.json", deep.as_bytes()).is_err());
+    assert!(parse("p.yaml", deep.as_bytes()).is_err());
+}
+
+#[test]
+fn bare_words_follow_the_yaml_version() {
+    let mut node = parse("p.yaml", b"[yes, 'yes', 10_000, 007, 1e3, inf]").unwrap();
+    assert_eq!(node.to_json(), json!(["yes", "yes", "10_000", "007", 1000.0, "inf"]));
+    node.reread_as_yaml_1_1();
+    assert_eq!(node.to_json(), json!([true, "yes", 10000, "007", 1000.0, "inf"]));
+}

@@ -1,0 +1,12 @@
+//! A compiled set and one task's state in; a decision, and its explanation, out.
+
+mod aggregator;
+mod decision;
+mod explain;
+mod paths;
+mod tools;
+
+pub use aggregator::{Aggregator, Max, Mean, WeightedSum};
+pub(crate) use decision::{Decision, Detail, Fault, Judge, Question};
+pub(crate) use paths::{InFlight, Past, Path};
+pub(crate) use tools::Demand;

@@ -1,0 +1,153 @@
+//! The one lookup by which every rule reads a step.
+
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use serde_json::Value;
+
+use super::{Behavior, Named, Object, StepType, Verb, json};
+
+static NULL: Value = Value::Null;
+
+/// Whether a step is the one being judged, or one before it.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Tense {
+    Intended,
+    Earlier,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Root {
+    StepType,
+    Verb,
+    Scope,
+    StepName,
+    Input,
+    Output,
+    Properties,
+    Meta,
+    /// A single word: a property or, on the intended step, an argument.
+    Word,
+}
+
+/// A parsed field path.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Field {
+    text: Box<str>,
+    root: Root,
+    segments: Box<[Box<str>]>,
+    /// How many of `segments` name the root.
+    skip: usize,
+}
+
+impl Field {
+    pub fn new(text: &str) -> Self {
+        let segments: Box<[Box<str>]> = text.split('.').map(Box::from).collect();
+        let (root, skip) = match text.split_once('.') {
+            Some(("input", _)) => (Root::Input, 1),
+            Some(("output", _)) => (Root::Output, 1),
+            Some(("properties", _)) => (Root::Properties, 1),
+            Some(("meta", _)) => (Root::Meta, 1),
+            Some(_) => (Root::Properties, 0),
+            None => match text {
+                "step_type" => (Root::StepType, 0),
+                "verb" => (Root::Verb, 0),
+                "scope" => (Root::Scope, 0),
+                "step_name" => (Root::StepName, 0),
+                _ => (Root::Word, 0),
+            },
+        };
+        Self { text: text.into(), root, segments, skip }
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn root(&self) -> Root {
+        self.root
+    }
+
+    /// The value in a step; null if it is missing.
+    pub fn of_step<'a>(&self, step: &'a Behavior, tense: Tense) -> Cow<'a, Value> {
+        let path = self.segments.get(self.skip..).unwrap_or_default();
+        let inside = |part: &'a Option<Object>| json::descend(part.as_ref()?, path);
+        let found = match self.root {
+            Root::StepType => word(step.step_type.name()),
+            Root::Verb => step.kind().verb.and_then(|verb| word(verb.name())),
+            Root::Scope => word(step.step_type.scope()),
+            Root::StepName => return Cow::Owned(step.step_name.as_str().into()),
+            Root::Input => inside(&step.input),
+            Root::Output => inside(&step.output),
+            Root::Properties => inside(&step.properties),
+            Root::Meta => inside(&step.meta),
+            Root::Word if tense == Tense::Intended => {
+                inside(&step.properties).or_else(|| inside(&step.input))
+            }
+            Root::Word => inside(&step.properties),
+        };
+        Cow::Borrowed(found.unwrap_or(&NULL))
+    }
+
+    /// The value in an agent's description; null if it is missing.
+    pub fn of_agent<'a>(&self, agent_data: &'a Object) -> &'a Value {
+        json::descend(agent_data, &self.segments).unwrap_or(&NULL)
+    }
+
+    /// `wanted` as this field would spell it: policies may write step types and verbs in any case.
+    pub fn spelling_of(&self, wanted: Value) -> Value {
+        let name = match (self.root, wanted.as_str()) {
+            (Root::StepType, Some(text)) => StepType::parse(text).map(Named::name),
+            (Root::Verb, Some(text)) => Verb::parse(text).map(Named::name),
+            _ => None,
+        };
+        name.map_or(wanted, Value::from)
+    }
+}
+
+impl std::fmt::Display for Field {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+/// The fixed words as values, so that reading one allocates nothing.
+fn word(name: &str) -> Option<&'static Value> {
+    static WORDS: LazyLock<Vec<Value>> = LazyLock::new(|| {
+        StepType::names().into_iter().chain(Verb::names()).chain(["task", "step"]).map(Value::from).collect()
+    });
+    WORDS.iter().find(|value| value.as_str() == Some(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn read(path: &str, tense: Tense) -> Value {
+        let step = Behavior::new("a", "t", StepType::Model, "chat")
+            .with_property("target", json!({"host": "h"}))
+            .with_property("owner", Value::Null)
+            .with_input("owner", "model")
+            .with_input("verb", "GET")
+            .with_input("target.host", "forged")
+            .with_input("text", "hello");
+        Field::new(path).of_step(&step, tense).into_owned()
+    }
+
+    #[test]
+    fn input_never_overrides_the_step_or_a_property() {
+        assert_eq!(read("verb", Tense::Intended), "POST");
+        assert_eq!(read("target.host", Tense::Intended), "h");
+        assert_eq!(read("owner", Tense::Intended), Value::Null);
+    }
+
+    #[test]
+    fn a_single_word_reads_input_only_on_the_intended_step() {
+        assert_eq!(read("text", Tense::Intended), "hello");
+        assert_eq!(read("text", Tense::Earlier), Value::Null);
+        assert_eq!(read("input.text", Tense::Earlier), "hello");
+        assert_eq!(read("properties.target.host", Tense::Earlier), "h");
+    }
+}

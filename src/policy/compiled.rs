@@ -1,0 +1,142 @@
+//! Compiled policies, before they are indexed into a set.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::{Classifier, ToolRule};
+use crate::document::Diagnostic;
+use crate::model::{Object, PolicyScope, Severity};
+use crate::rules::{Needs, Node};
+
+/// A policy as its author wrote it: what ListPolicies shows, and what a set's version is made of.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Listing {
+    pub id: Option<i64>,
+    pub name: Arc<str>,
+    /// For a tool policy, the event that triggers it.
+    pub scope: &'static str,
+    /// For a tool policy, its effect.
+    pub rule_type: String,
+    pub params: Arc<Object>,
+    pub severity: Severity,
+    pub enabled: bool,
+    /// Evaluated and reported, never enforced.
+    pub shadow: bool,
+    pub agent_id: Option<Arc<str>>,
+    pub risk_classification: Option<String>,
+    /// Neither of these two changes a decision, so neither is part of the version.
+    #[serde(skip)]
+    pub description: String,
+    #[serde(skip)]
+    pub source: Arc<str>,
+}
+
+impl Listing {
+    /// Narrows the policy to `agent`. One written for another agent then applies to none.
+    fn bind_to(&mut self, agent: &Arc<str>) {
+        self.enabled &= self.agent_id.as_ref().is_none_or(|own| own == agent);
+        self.agent_id.get_or_insert_with(|| Arc::clone(agent));
+    }
+}
+
+/// A path policy.
+#[derive(Clone)]
+pub(crate) struct Policy {
+    pub listing: Listing,
+    pub scope: PolicyScope,
+    pub condition: Arc<Node>,
+    pub needs: Arc<Needs>,
+    /// Why the platform's policy could not be loaded. This stand-in for it is always violated,
+    /// and applies only under fail mode `closed`.
+    pub rejected: Option<String>,
+}
+
+/// A source that has never loaded.
+#[derive(Clone, Serialize)]
+pub(crate) struct Gap {
+    pub source: String,
+    /// The agent that it is meant for; `None` means all.
+    pub agent_id: Option<Arc<str>>,
+}
+
+/// Compiled policies, from one file or several. Cloning is cheap.
+#[derive(Clone, Default)]
+pub struct Policies {
+    pub(crate) paths: Vec<Policy>,
+    pub(crate) tools: Vec<ToolRule>,
+    pub(crate) classifiers: Vec<Arc<dyn Classifier>>,
+    pub(crate) gaps: Vec<Gap>,
+    pub(crate) warnings: Vec<Diagnostic>,
+}
+
+impl Policies {
+    /// These policies followed by `more`.
+    #[must_use]
+    pub fn and(mut self, more: Self) -> Self {
+        self.paths.extend(more.paths);
+        self.tools.extend(more.tools);
+        self.classifiers.extend(more.classifiers);
+        self.gaps.extend(more.gaps);
+        self.warnings.extend(more.warnings);
+        self
+    }
+
+    /// How many are enabled.
+    pub fn len(&self) -> usize {
+        self.listings().filter(|listing| listing.enabled).count()
+    }
+
+    /// Whether none is enabled.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Findings about policies that loaded and may not mean what they say.
+    pub fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
+    }
+
+    /// Stands for a source that has never loaded. Under fail mode `closed` it blocks.
+    pub(crate) fn missing(source: &str) -> Self {
+        Self { gaps: vec![Gap { source: source.into(), agent_id: None }], ..Self::default() }
+    }
+
+    /// The same policies, for one agent only.
+    pub(crate) fn for_agent(mut self, agent: &str) -> Self {
+        let agent = Arc::from(agent);
+        self.listings_mut().for_each(|listing| listing.bind_to(&agent));
+        self.gaps.iter_mut().for_each(|gap| gap.agent_id = Some(Arc::clone(&agent)));
+        self
+    }
+
+    /// The same policies, in shadow mode. A shadow source that is missing blocks nothing.
+    pub(crate) fn in_shadow(mut self) -> Self {
+        self.listings_mut().for_each(|listing| listing.shadow = true);
+        self.gaps.clear();
+        self
+    }
+
+    /// What users wrote, in load order.
+    pub(crate) fn listings(&self) -> impl Iterator<Item = &Listing> {
+        let paths =
+            self.paths.iter().filter(|policy| policy.rejected.is_none()).map(|policy| &policy.listing);
+        paths.chain(self.tools.iter().filter(|rule| !rule.implied).map(|rule| &rule.listing))
+    }
+
+    /// The platform's policies that did not load, each with the reason.
+    pub(crate) fn rejected(&self) -> impl Iterator<Item = (&Listing, &str)> {
+        self.paths.iter().filter_map(|policy| Some((&policy.listing, policy.rejected.as_deref()?)))
+    }
+
+    fn listings_mut(&mut self) -> impl Iterator<Item = &mut Listing> {
+        let paths = self.paths.iter_mut().map(|policy| &mut policy.listing);
+        paths.chain(self.tools.iter_mut().map(|rule| &mut rule.listing))
+    }
+}
+
+impl std::fmt::Debug for Policies {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.listings().map(|listing| &listing.name)).finish()
+    }
+}

@@ -1,0 +1,99 @@
+//! What tool policies are lowered to: lists in which the first rule that matches decides.
+
+use std::sync::Arc;
+
+use super::Listing;
+use crate::model::{Behavior, Object, Severity, named};
+use crate::rules::Node;
+
+named! {
+    /// When a tool rule runs.
+    pub(crate) enum Trigger as "event" {
+        BeforeCall = "before_tool_call",
+        AfterCall = "after_tool_call",
+        FinalResponse = "before_final_response",
+    }
+}
+
+/// What a tool rule asks for when it matches.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Effect {
+    Deny,
+    RequireApproval,
+    /// Call this tool instead, with these arguments set over the present ones.
+    Redirect {
+        tool: String,
+        set: Object,
+    },
+    /// Set these arguments over the present ones.
+    Modify {
+        set: Object,
+    },
+    Warn,
+    Escalate,
+    RedactResult,
+    LogOnly,
+    Allow,
+    /// Ends its list and is not reported: it only keeps the list's default from deciding.
+    Exempt,
+}
+
+impl Effect {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Deny => "deny",
+            Self::RequireApproval => "require_approval",
+            Self::Redirect { .. } => "redirect_tool",
+            Self::Modify { .. } => "modify_args",
+            Self::Warn => "warn",
+            Self::Escalate => "escalate",
+            Self::RedactResult => "redact_result",
+            Self::LogOnly => "log_only",
+            Self::Allow | Self::Exempt => "allow",
+        }
+    }
+
+    pub fn severity(&self) -> Severity {
+        match self {
+            Self::Deny | Self::RequireApproval => Severity::Critical,
+            Self::Escalate => Severity::High,
+            Self::Warn => Severity::Medium,
+            _ => Severity::Low,
+        }
+    }
+
+    /// Whether a rule with this effect counts as matched when its condition cannot be decided.
+    pub fn is_restrictive(&self) -> bool {
+        !matches!(self, Self::Allow | Self::Exempt)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct ToolRule {
+    pub listing: Listing,
+    pub trigger: Trigger,
+    /// Rules with one `list` form one list, whichever files they came from. Every list has its say,
+    /// and the strictest outcome wins.
+    pub list: &'static str,
+    /// A list runs from the lowest rank, and in load order within a rank.
+    pub rank: u8,
+    /// Passes when the rule matches. It may not use monitors.
+    pub when: Arc<Node>,
+    pub effect: Effect,
+    /// The author's reason.
+    pub message: Option<String>,
+    /// The format implies this rule, as it does a default; no user wrote it, and it is not listed.
+    pub implied: bool,
+}
+
+/// Knows what kind of step a tool's calls are.
+pub(crate) trait Classifier: Send + Sync {
+    /// The `step.unknown` with the type, verb and properties of its tool; `None` if it is not listed.
+    fn classify(&self, step: &Behavior) -> Option<Behavior>;
+
+    /// The arguments of `tool` whose values must not be logged.
+    fn sensitive_arguments(&self, tool: &str) -> &[String];
+
+    /// Changes whenever [`Self::classify`] could answer differently.
+    fn version(&self) -> &str;
+}

@@ -1,0 +1,275 @@
+//! Turns `rule_type` and `params` into a condition, and collects the monitors that it needs.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+use serde_json::json;
+
+use super::Node;
+use super::monitor::{Cells, Monitor, Seen, Slot, State, Tally, Watch, id_of};
+use super::pattern::{Anchor, Pattern};
+use super::registry::{ParamKind, RuleSpec, Rules};
+use super::selector::{Filter, Selector};
+use crate::document::{self, Position, Problem, Table};
+use crate::model::field::{Field, Root, Tense};
+use crate::model::json::{self, Style};
+use crate::model::{KindSet, PolicyScope, StepType, Verb};
+
+/// What a policy's condition needs from the set that it is in.
+#[derive(Default)]
+pub(crate) struct Needs {
+    pub monitors: Vec<Arc<Monitor>>,
+    /// Patterns, each with the id of the text that it reads.
+    pub patterns: Vec<(u64, String)>,
+}
+
+/// Compiles the condition of one policy.
+pub(crate) struct Compiler<'a> {
+    rules: &'a Rules,
+    scope: PolicyScope,
+    max_depth: usize,
+    depth: usize,
+    pub needs: Needs,
+    pub warnings: Vec<Problem>,
+}
+
+impl<'a> Compiler<'a> {
+    pub fn new(rules: &'a Rules, scope: PolicyScope, max_depth: usize) -> Self {
+        Self { rules, scope, max_depth, depth: 0, needs: Needs::default(), warnings: Vec::new() }
+    }
+
+    /// Compiles a mapping that has `rule_type` and `params`.
+    pub fn compile(&mut self, holder: Table<'_>) -> Result<Node, Problem> {
+        let name = holder.required("rule_type", document::Node::text)?;
+        let at = holder.position_of("rule_type");
+        let rule = self.rules.get(name).ok_or_else(|| {
+            Problem::unknown(
+                at,
+                "rule",
+                name,
+                &self.rules.iter().map(|rule| rule.name.as_str()).collect::<Vec<_>>(),
+            )
+        })?;
+        if !rule.scopes.contains(&self.scope) {
+            return Err(Problem::new(
+                at,
+                format!("the rule `{name}` does not serve the scope `{}`", self.scope),
+            ));
+        }
+        let params = holder.optional("params", document::Node::table)?.unwrap_or(Table { at, entries: &[] });
+        params.only("parameter", &rule.params.iter().map(|param| param.name.as_str()).collect::<Vec<_>>())?;
+        if let Some(missing) =
+            rule.params.iter().find(|param| param.required && params.get(&param.name).is_none())
+        {
+            let message = format!("the rule `{name}` needs the parameter `{}`", missing.name);
+            return Err(Problem::new(params.at, message).help(&missing.description));
+        }
+        Ok((rule.build)(params, self)?.named(name, label(rule, params)))
+    }
+
+    fn nested(&mut self, node: &document::Node, name: &str) -> Result<Node, Problem> {
+        if self.depth >= self.max_depth {
+            return Err(Problem::new(node.at, format!("compounds nest more than {} deep", self.max_depth)));
+        }
+        let holder = node.table(name)?;
+        holder.only("key", &["rule_type", "params", "name", "label", "description"])?;
+        self.depth += 1;
+        let compiled = self.compile(holder);
+        self.depth -= 1;
+        compiled
+    }
+
+    pub(super) fn warn(&mut self, at: Position, message: impl Into<String>, help: impl Into<String>) {
+        self.warnings.push(Problem::new(at, message).help(help));
+    }
+
+    /// Adds a monitor over one task. `identity` must tell apart any two that could differ in state.
+    pub(super) fn watch<S: State + Default>(
+        &mut self,
+        identity: &str,
+        kinds: KindSet,
+        observe: impl Fn(&Seen<'_>, Slot<'_, S>) + Send + Sync + 'static,
+    ) -> Watch<S> {
+        self.watch_over(None, identity, kinds, observe)
+    }
+
+    /// As [`Self::watch`]; with a `window`, over all the tasks of an agent.
+    pub(super) fn watch_over<S: State + Default>(
+        &mut self,
+        window: Option<TimeDelta>,
+        identity: &str,
+        kinds: KindSet,
+        observe: impl Fn(&Seen<'_>, Slot<'_, S>) + Send + Sync + 'static,
+    ) -> Watch<S> {
+        let id = id_of(&format!("{} {window:?} {identity}", std::any::type_name::<S>()));
+        let watch = Watch { id, state: PhantomData };
+        let observe =
+            Box::new(move |seen: &Seen<'_>, cells: &mut Cells| observe(seen, Slot { cells, watch }));
+        self.needs.monitors.push(Arc::new(Monitor { id, kinds, window, observe }));
+        watch
+    }
+
+    /// Counts the earlier steps that `selector` picks.
+    pub(super) fn tally(&mut self, selector: &Selector) -> Watch<Tally> {
+        let picks = selector.clone();
+        self.watch(&selector.identity(), selector.kinds(), move |seen, slot: Slot<'_, Tally>| {
+            if picks.matches(seen.step, Tense::Earlier) {
+                slot.update(|tally| tally.add(seen.position));
+            }
+        })
+    }
+
+    /// `text` names what the pattern will read, so that patterns on one text can run as one set.
+    pub(super) fn pattern(
+        &mut self,
+        node: &document::Node,
+        anchor: Anchor,
+        text: &str,
+    ) -> Result<Pattern, Problem> {
+        let source = node.text("pattern")?;
+        let text = id_of(&format!("{} {text}", self.scope));
+        let pattern = Pattern::new(source, anchor, text).map_err(|cause| {
+            Problem::new(
+                node.at,
+                format!("the pattern `{}` does not compile: {cause}", json::excerpt(source)),
+            )
+        })?;
+        self.needs.patterns.extend(pattern.screened_form().map(|form| (text, form.into())));
+        Ok(pattern)
+    }
+
+    pub(super) fn field(&mut self, text: &str, at: Position, tense: Tense) -> Result<Field, Problem> {
+        if text.split('.').any(str::is_empty) {
+            return Err(Problem::new(at, format!("`{}` is not a field path", json::excerpt(text))));
+        }
+        let field = Field::new(text);
+        if field.root() == Root::Word && tense == Tense::Intended && self.scope == PolicyScope::StepExecution
+        {
+            let message =
+                format!("`{text}` reads a property or, failing that, an argument written by the model");
+            self.warn(at, message, format!("write `properties.{text}` or `input.{text}`"));
+        }
+        Ok(field)
+    }
+
+    pub(super) fn field_param(
+        &mut self,
+        params: Table<'_>,
+        key: &str,
+        tense: Tense,
+    ) -> Result<Field, Problem> {
+        self.field(params.required(key, document::Node::text)?, params.position_of(key), tense)
+    }
+
+    pub(super) fn filter(&mut self, params: Table<'_>, key: &str, tense: Tense) -> Result<Filter, Problem> {
+        let entries = params.optional(key, document::Node::table)?.map_or(&[][..], |table| table.entries);
+        let pair = |entry: &document::Entry| {
+            Ok((self.field(&entry.key, entry.key_at, tense)?, entry.value.to_json()))
+        };
+        entries.iter().map(pair).collect::<Result<Vec<_>, _>>().map(Filter::new)
+    }
+
+    /// A list of step types; an empty one is legal, and suspect.
+    pub(super) fn step_types(&mut self, params: Table<'_>, key: &str) -> Result<Vec<StepType>, Problem> {
+        let types = params.each(key, document::Node::word)?;
+        if types.as_ref().is_some_and(Vec::is_empty) {
+            self.warn(params.position_of(key), format!("`{key}` is empty"), "list at least one step type");
+        }
+        Ok(types.unwrap_or_default())
+    }
+
+    /// Steps of one type, from the parameters of these names.
+    pub(super) fn selector(
+        &mut self,
+        params: Table<'_>,
+        [step_type, verb, filter]: [&str; 3],
+        tense: Tense,
+    ) -> Result<Selector, Problem> {
+        let step_type = params.required(step_type, document::Node::word)?;
+        let filter = self.filter(params, filter, tense)?;
+        self.narrowed(Some(&[step_type]), params, verb, filter)
+    }
+
+    /// The steps that a rule guards, where `target_step_types` is required.
+    pub(super) fn target(&mut self, params: Table<'_>) -> Result<Selector, Problem> {
+        let types = self.step_types(params, "target_step_types")?;
+        let filter = self.filter(params, "target_property_filter", Tense::Intended)?;
+        self.narrowed(Some(&types), params, "target_verb", filter)
+    }
+
+    /// The steps that a rule guards, where no `target_step_types` means every step.
+    pub(super) fn optional_target(&mut self, params: Table<'_>) -> Result<Selector, Problem> {
+        let types = params.each("target_step_types", document::Node::word)?.filter(|types| !types.is_empty());
+        let filter = self.filter(params, "target_property_filter", Tense::Intended)?;
+        self.narrowed(types.as_deref(), params, "target_verb", filter)
+    }
+
+    fn narrowed(
+        &mut self,
+        types: Option<&[StepType]>,
+        params: Table<'_>,
+        verb_key: &str,
+        filter: Filter,
+    ) -> Result<Selector, Problem> {
+        let verb: Option<Verb> = params.optional(verb_key, document::Node::word)?;
+        if let Some(verb) = verb
+            && let Some(never) =
+                types.into_iter().flatten().find(|step_type| !step_type.verbs().contains(&verb))
+        {
+            let message = format!("a {never} never has the verb {verb}, so the rule does not cover it");
+            self.warn(
+                params.position_of(verb_key),
+                message,
+                format!("give {never} a policy without `{verb_key}`"),
+            );
+        }
+        Ok(Selector::new(types, verb, filter))
+    }
+}
+
+/// The rule with its parameters, on one line.
+fn label(rule: &RuleSpec, params: Table<'_>) -> String {
+    let shown =
+        |param: &&super::registry::Param| !matches!(param.kind, ParamKind::Condition | ParamKind::Conditions);
+    let mut label = rule.name.clone();
+    for (param, node) in
+        rule.params.iter().filter(shown).filter_map(|param| Some((param, params.get(&param.name)?)))
+    {
+        let mut value = String::new();
+        json::write(&node.to_json(), Style::Unescaped, &mut value);
+        label.extend([" ", &param.name, "=", &json::excerpt(&value.replace('"', ""))]);
+    }
+    label
+}
+
+pub(super) fn compound_rules() -> Vec<RuleSpec> {
+    fn children(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Vec<Node>, Problem> {
+        let children =
+            params.each("conditions", |node, name| compiler.nested(node, name))?.unwrap_or_default();
+        non_empty(children, params, "conditions")
+    }
+    let filled = |field| json!({"rule_type": "field_not_empty", "params": {"field": field}});
+    let list = |rule: RuleSpec| {
+        rule.in_both_scopes()
+            .required("conditions", ParamKind::Conditions, "Each has a `rule_type` and `params`.")
+            .example(json!({"conditions": [filled("owner.name"), filled("owner.team")]}))
+    };
+    vec![
+        list(RuleSpec::new("all_of", "Every condition passes.", |p, c| children(p, c).map(Node::all))),
+        list(RuleSpec::new("any_of", "At least one condition passes.", |p, c| children(p, c).map(Node::any))),
+        RuleSpec::new("not", "The condition is violated.", |params, compiler| {
+            params.required("condition", |node, name| compiler.nested(node, name)).map(Node::negated)
+        })
+        .in_both_scopes()
+        .required("condition", ParamKind::Condition, "It has a `rule_type` and `params`.")
+        .example(json!({"condition": filled("auth.impersonating")})),
+    ]
+}
+
+pub(super) fn non_empty<T>(items: Vec<T>, params: Table<'_>, key: &str) -> Result<Vec<T>, Problem> {
+    if items.is_empty() {
+        return Err(Problem::new(params.position_of(key), format!("`{key}` must not be empty")));
+    }
+    Ok(items)
+}

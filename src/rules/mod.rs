@@ -1,0 +1,42 @@
+//! The conditions that policies are made of, and the monitors that remember a task for them.
+
+mod check;
+mod classification;
+mod compiler;
+mod condition;
+mod content;
+mod count;
+mod custom;
+mod field;
+mod flow;
+mod history;
+mod location;
+mod monitor;
+mod pattern;
+mod rate;
+mod registry;
+mod selector;
+
+pub(crate) use check::{Check, Citation, Cite, Finding, Screens, Undecided};
+pub(crate) use compiler::{Compiler, Needs};
+pub(crate) use condition::{Condition, Node, Reach, Trace};
+pub use custom::{Rule, RuleInfo, Verdict};
+pub(crate) use monitor::{Cells, Monitor, MonitorId, Seen};
+pub(crate) use registry::RuleSpec;
+pub use registry::Rules;
+
+/// Every built-in rule, by family.
+fn built_in() -> impl Iterator<Item = RuleSpec> {
+    let families = [
+        field::rules(),
+        history::rules(),
+        count::rules(),
+        rate::rules(),
+        classification::rules(),
+        content::rules(),
+        location::rules(),
+        flow::rules(),
+        compiler::compound_rules(),
+    ];
+    families.into_iter().flatten()
+}

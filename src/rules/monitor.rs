@@ -1,0 +1,159 @@
+//! Monitors: the few bytes that a history rule keeps so that no decision has to scan the history.
+
+use std::any::Any;
+use std::marker::PhantomData;
+
+use chrono::TimeDelta;
+use sha2::{Digest, Sha256};
+
+use crate::model::{Behavior, KindSet, Time};
+
+/// Names a monitor by what it watches. Equal monitors share an id across policies, and keep it
+/// across policy sets.
+pub(crate) type MonitorId = u64;
+
+pub(super) fn id_of(description: &str) -> MonitorId {
+    Sha256::digest(description).iter().take(8).fold(0, |id, &byte| id << 8 | u64::from(byte))
+}
+
+/// A step as a monitor is shown it.
+pub(crate) struct Seen<'a> {
+    pub step: &'a Behavior,
+    /// Its place on the path, from 1. Zero for a monitor that spans tasks.
+    pub position: u32,
+    /// When the service took it, by the service's clock.
+    pub at: Time,
+    /// For a monitor that spans tasks: the step is in flight, and [`State::release`] will name it.
+    pub hold: Option<u64>,
+}
+
+/// What one monitor remembers. It is cloned to try steps in flight, so large states must share
+/// their structure.
+pub(crate) trait State: Any + Send + Sync + CloneState {
+    /// Memory beyond its own size, counted against the store's limit.
+    fn heap_bytes(&self) -> usize {
+        0
+    }
+
+    /// Forgets what has slid out of a time window. Called before each decision.
+    fn expire(&mut self, _now: Time) {}
+
+    /// A step that was seen with this hold is no longer in flight.
+    fn release(&mut self, _hold: u64) {}
+}
+
+pub(crate) trait CloneState {
+    fn clone_state(&self) -> Box<dyn State>;
+}
+
+impl<S: State + Clone> CloneState for S {
+    fn clone_state(&self) -> Box<dyn State> {
+        Box::new(self.clone())
+    }
+}
+
+/// A condition's handle on its monitor's state.
+pub(crate) struct Watch<S> {
+    pub(super) id: MonitorId,
+    pub(super) state: PhantomData<fn() -> S>,
+}
+
+impl<S> Clone for Watch<S> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<S> Copy for Watch<S> {}
+
+/// A monitor's state, made only when a step first matters to it.
+pub(crate) struct Slot<'a, S> {
+    pub(super) cells: &'a mut Cells,
+    pub(super) watch: Watch<S>,
+}
+
+impl<S: State + Default> Slot<'_, S> {
+    pub fn update(self, change: impl FnOnce(&mut S)) {
+        let cells = &mut self.cells.0;
+        let index = cells.binary_search_by_key(&self.watch.id, |(id, _)| *id).unwrap_or_else(|index| {
+            cells.insert(index, (self.watch.id, Box::new(S::default())));
+            index
+        });
+        // The id is derived from the state's type, so the cast cannot miss.
+        if let Some(state) =
+            cells.get_mut(index).and_then(|(_, cell)| (cell.as_mut() as &mut dyn Any).downcast_mut())
+        {
+            change(state);
+        }
+    }
+}
+
+type Observe = Box<dyn Fn(&Seen<'_>, &mut Cells) + Send + Sync>;
+
+/// Advances one state by one step.
+pub(crate) struct Monitor {
+    pub id: MonitorId,
+    /// The only kinds of step that can change it.
+    pub kinds: KindSet,
+    /// For a monitor that spans tasks: how long a step matters to it.
+    pub window: Option<TimeDelta>,
+    pub(super) observe: Observe,
+}
+
+impl Monitor {
+    pub fn observe(&self, seen: &Seen<'_>, cells: &mut Cells) {
+        (self.observe)(seen, cells);
+    }
+}
+
+/// The states of all monitors for one task or one agent, sorted by id. A monitor that no step has
+/// touched takes no room.
+#[derive(Default)]
+pub(crate) struct Cells(Vec<(MonitorId, Box<dyn State>)>);
+
+impl Clone for Cells {
+    fn clone(&self) -> Self {
+        Self(self.0.iter().map(|(id, state)| (*id, state.clone_state())).collect())
+    }
+}
+
+impl Cells {
+    pub const EMPTY: &'static Self = &Self(Vec::new());
+
+    pub fn get<S: State>(&self, watch: Watch<S>) -> Option<&S> {
+        let index = self.0.binary_search_by_key(&watch.id, |(id, _)| *id).ok()?;
+        (self.0.get(index)?.1.as_ref() as &dyn Any).downcast_ref()
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.0.iter_mut().for_each(|(_, state)| state.expire(now));
+    }
+
+    pub fn release(&mut self, hold: u64) {
+        self.0.iter_mut().for_each(|(_, state)| state.release(hold));
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(|(_, state)| 32 + size_of_val(state.as_ref()) + state.heap_bytes()).sum()
+    }
+}
+
+/// How many steps matched a selector, and the positions of the first and the newest.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub count: u32,
+    pub first: u32,
+    pub last: u32,
+}
+
+impl State for Tally {}
+
+impl Tally {
+    pub fn add(&mut self, position: u32) {
+        if self.count == 0 {
+            self.first = position;
+        }
+        self.count = self.count.saturating_add(1);
+        self.last = position;
+    }
+}

@@ -1,0 +1,120 @@
+//! Patterns written for Python's `re`, run in linear time wherever the pattern allows it.
+
+mod python;
+
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use regex::{Regex, RegexBuilder};
+
+use super::Undecided;
+use crate::model::json::excerpt;
+
+const MAX_BACKTRACK_STEPS: usize = 1_000_000;
+/// Unicode classes are large, and `\w{64}` is a reasonable thing to write.
+const MAX_COMPILED_BYTES: usize = 64 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Anchor {
+    Start,
+    Anywhere,
+}
+
+enum Engine {
+    Linear(Regex),
+    /// A `$` with more pattern after it needs look-ahead, but only on text that ends in a newline.
+    LinearUnlessFinalNewline(Regex, Box<fancy_regex::Regex>),
+    Backtracking(Box<fancy_regex::Regex>),
+}
+
+pub(crate) struct Pattern {
+    source: String,
+    engine: Engine,
+    /// The id of the text that it reads.
+    text: u64,
+    needs_python_words: bool,
+}
+
+impl Pattern {
+    pub fn new(source: &str, anchor: Anchor, text: u64) -> Result<Self, String> {
+        let translation = python::translate(source)?;
+        let start = if anchor == Anchor::Start { r"\A" } else { "" };
+        let linear = || {
+            let pattern = format!("{start}(?s:{})", translation.linear());
+            RegexBuilder::new(&pattern)
+                .size_limit(MAX_COMPILED_BYTES)
+                .build()
+                .map_err(|error| last_line(&error))
+        };
+        let backtracking = || {
+            fancy_regex::RegexBuilder::new(&format!("{start}(?s:{})", translation.exact()))
+                .backtrack_limit(MAX_BACKTRACK_STEPS)
+                .delegate_size_limit(MAX_COMPILED_BYTES)
+                .build()
+                .map(Box::new)
+                .map_err(|error| last_line(&error))
+        };
+        let engine = match (translation.backtracks, translation.has_inner_dollar()) {
+            (true, _) => Engine::Backtracking(backtracking()?),
+            (false, true) => Engine::LinearUnlessFinalNewline(linear()?, backtracking()?),
+            (false, false) => Engine::Linear(linear()?),
+        };
+        let needs_python_words = translation.has_word_boundary && !translation.names_disputed_characters;
+        Ok(Self { source: source.into(), engine, text, needs_python_words })
+    }
+
+    pub fn source(&self) -> &str {
+        &self.source
+    }
+
+    /// The form in which it can join the set of all patterns on its text.
+    pub fn screened_form(&self) -> Option<&str> {
+        match &self.engine {
+            Engine::Linear(regex) => Some(regex.as_str()),
+            _ => None,
+        }
+    }
+
+    /// The id of that set.
+    pub fn screen(&self) -> Option<u64> {
+        self.screened_form().map(|_| self.text)
+    }
+
+    pub fn is_match(&self, text: &str) -> Result<bool, Undecided> {
+        let text =
+            if self.needs_python_words && !text.is_ascii() { with_python_words(text) } else { text.into() };
+        match &self.engine {
+            Engine::Linear(regex) => Ok(regex.is_match(&text)),
+            Engine::LinearUnlessFinalNewline(regex, _) if !text.ends_with('\n') => Ok(regex.is_match(&text)),
+            Engine::LinearUnlessFinalNewline(_, regex) | Engine::Backtracking(regex) => {
+                regex.is_match(text.as_ref()).map_err(|_| {
+                    Undecided::new(format!("the pattern {} reached its step limit", excerpt(&self.source)))
+                })
+            }
+        }
+    }
+}
+
+fn last_line(error: &dyn std::error::Error) -> String {
+    error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: ").into()
+}
+
+/// Characters that are part of a word to Rust and not to Python (group 1), or the other way round.
+static DISPUTED: LazyLock<Option<Regex>> =
+    LazyLock::new(|| Regex::new(r"([\w--[\p{L}\p{N}_]])|[[\p{L}\p{N}]--\w]").ok());
+
+/// Swaps each disputed character for one on which both agree with Python, so that `\b` falls where
+/// Python puts it. A joiner or an accent after a number would otherwise hide it from `\b\d{9}\b`.
+fn with_python_words(text: &str) -> Cow<'_, str> {
+    let stand_in = |found: &regex::Captures<'_>| if found.get(1).is_some() { "\u{FFFD}" } else { "\u{4E00}" };
+    DISPUTED.as_ref().map_or(text.into(), |disputed| disputed.replace_all(text, stand_in))
+}
+
+fn is_disputed(character: char) -> bool {
+    let text = character.to_string();
+    !character.is_ascii()
+        && (matches!(character, '\u{FFFD}' | '\u{4E00}') || with_python_words(&text) != text)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,102 @@
+//! Picks out steps by type, verb and filter.
+
+use std::fmt::Write;
+
+use serde_json::Value;
+
+use crate::model::field::{Field, Tense};
+use crate::model::json::{self, Style};
+use crate::model::{Behavior, KindSet, Named, StepType, Verb};
+
+/// Paths and the values that they must equal, sorted by path.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Filter(Vec<(Field, Value)>);
+
+impl Filter {
+    pub fn new(pairs: impl IntoIterator<Item = (Field, Value)>) -> Self {
+        let spelt = |(field, value): (Field, Value)| {
+            let value = field.spelling_of(value);
+            (field, value)
+        };
+        let mut pairs: Vec<_> = pairs.into_iter().map(spelt).collect();
+        pairs.sort_by(|(a, _), (b, _)| a.as_str().cmp(b.as_str()));
+        Self(pairs)
+    }
+
+    pub fn pairs(&self) -> &[(Field, Value)] {
+        &self.0
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Selector {
+    kinds: KindSet,
+    filter: Filter,
+    /// Reads as a noun phrase in a reason.
+    text: String,
+}
+
+impl Selector {
+    /// `None` for `types` or `verb` means any.
+    pub fn new(types: Option<&[StepType]>, verb: Option<Verb>, filter: Filter) -> Self {
+        let kinds = KindSet::matching(|kind| {
+            types.is_none_or(|types| types.contains(&kind.step_type))
+                && verb.is_none_or(|v| kind.verb == Some(v))
+        });
+        let mut text = match types {
+            None => "any step".into(),
+            Some([]) => "a step of an empty list of types".into(),
+            Some(types) => StepType::ALL
+                .iter()
+                .filter(|t| types.contains(t))
+                .map(|t| t.name())
+                .collect::<Vec<_>>()
+                .join(" or "),
+        };
+        if let Some(verb) = verb {
+            let _ = write!(text, " {verb}");
+        }
+        for (index, (field, value)) in filter.pairs().iter().enumerate() {
+            let _ = write!(text, " {} {field}=", if index == 0 { "with" } else { "and" });
+            json::write(value, Style::Canonical, &mut text);
+        }
+        Self { kinds, filter, text }
+    }
+
+    pub fn of_types(types: &[StepType]) -> Self {
+        Self::new(Some(types), None, Filter::default())
+    }
+
+    pub fn kinds(&self) -> KindSet {
+        self.kinds
+    }
+
+    pub fn filter(&self) -> &Filter {
+        &self.filter
+    }
+
+    pub fn matches(&self, step: &Behavior, tense: Tense) -> bool {
+        self.kinds.contains(step.kind())
+            && self
+                .filter
+                .pairs()
+                .iter()
+                .all(|(field, wanted)| json::equal(&field.of_step(step, tense), wanted))
+    }
+
+    /// Equal for selectors that pick the same steps, and for no others.
+    pub fn identity(&self) -> String {
+        let mut identity = format!("{:?}", self.kinds);
+        for (field, value) in self.filter.pairs() {
+            let _ = write!(identity, "{:?}", field.as_str());
+            json::write(value, Style::Canonical, &mut identity);
+        }
+        identity
+    }
+}
+
+impl std::fmt::Display for Selector {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.text)
+    }
+}

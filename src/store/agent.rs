@@ -1,0 +1,181 @@
+//! What is kept for an agent across its tasks: recent steps, steps in flight and approvals.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+use chrono::TimeDelta;
+
+use super::{Change, StoredStep, TaskKey};
+use crate::model::{Approval, Error, Time};
+use crate::policy::Plans;
+use crate::rules::{Cells, Seen};
+
+/// The newest steps are kept even if no policy counts them, so that one added later, or one on
+/// another replica, sees the recent past.
+pub(crate) const SPARE_STEPS: usize = 1024;
+pub(crate) const SPARE_BYTES: usize = 512 << 10;
+pub(crate) const SPARE_AGE: TimeDelta = TimeDelta::hours(1);
+/// How long after its expiry an approval can still be looked up.
+pub(crate) const APPROVAL_GRACE: TimeDelta = TimeDelta::minutes(5);
+
+/// A recorded step, without its output.
+#[derive(Clone)]
+struct Entry {
+    serial: u64,
+    step: StoredStep,
+    at: Time,
+    counts_until: Option<Time>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct AgentState {
+    /// Entries that have left `recent` while a policy still counts them. All are older than it.
+    counted: VecDeque<Entry>,
+    recent: VecDeque<Entry>,
+    /// The size of the entries that no policy counts.
+    spare_bytes: usize,
+    /// The size of everything else.
+    needed_bytes: usize,
+    held: BTreeMap<u64, StoredStep>,
+    /// The serials in `held`, by task and action id.
+    hold_serials: HashMap<(String, String), u64>,
+    approvals: Vec<Approval>,
+    /// Numbers entries and holds alike.
+    last_serial: u64,
+    /// The monitors that span tasks, which have seen everything up to `seen_serial`.
+    cells: Cells,
+    signature: u64,
+    seen_serial: u64,
+}
+
+impl AgentState {
+    /// About what keeping an approval costs.
+    pub fn approval_bytes(approval: &Approval) -> usize {
+        4 * serde_json::to_vec(approval).map_or(0, |json| json.len())
+    }
+
+    pub fn approvals(&self) -> &[Approval] {
+        &self.approvals
+    }
+
+    pub fn cells(&self) -> &Cells {
+        &self.cells
+    }
+
+    /// The name by which the monitors know a step in flight.
+    pub fn hold_serial(&self, task: &str, action_id: &str) -> Option<u64> {
+        self.hold_serials.get(&(task.into(), action_id.into())).copied()
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.counted.is_empty() && self.recent.is_empty() && self.held.is_empty() && self.approvals.is_empty()
+    }
+
+    /// About how much memory is taken by what may not be dropped.
+    pub fn needed_bytes(&self) -> usize {
+        self.needed_bytes + self.cells.bytes()
+    }
+
+    /// About how much is taken by what may.
+    pub fn spare_bytes(&self) -> usize {
+        self.spare_bytes + if self.is_blank() { 0 } else { size_of::<Self>() + 256 }
+    }
+
+    pub fn apply(&mut self, task: &str, change: &Change) -> Result<(), Error> {
+        match change {
+            Change::Record { step, counts_until } => {
+                let header = step.header()?;
+                if let Some(action_id) = &header.action_id {
+                    self.release(task, action_id);
+                }
+                self.last_serial += 1;
+                let entry = Entry {
+                    serial: self.last_serial,
+                    step: step.without_output(),
+                    at: header.at,
+                    counts_until: *counts_until,
+                };
+                *self.account_of(&entry) += entry.step.size();
+                self.recent.push_back(entry);
+                self.trim(header.at, SPARE_BYTES);
+            }
+            Change::Hold(step) => {
+                self.last_serial += 1;
+                let action_id = step.header()?.action_id.unwrap_or_default().into_owned();
+                self.hold_serials.insert((task.into(), action_id), self.last_serial);
+                self.held.insert(self.last_serial, step.without_output());
+            }
+            Change::Release(action_id) => self.release(task, action_id),
+            Change::Approval(approval) => {
+                self.drop_approvals(|known| known.id == approval.id);
+                self.needed_bytes += Self::approval_bytes(approval);
+                self.approvals.push(approval.as_ref().clone());
+            }
+            Change::MarkIncomplete | Change::Inherit { .. } | Change::End => {}
+        }
+        Ok(())
+    }
+
+    fn account_of(&mut self, entry: &Entry) -> &mut usize {
+        if entry.counts_until.is_some() { &mut self.needed_bytes } else { &mut self.spare_bytes }
+    }
+
+    fn release(&mut self, task: &str, action_id: &str) {
+        if !self.held.is_empty()
+            && let Some(serial) = self.hold_serials.remove(&(task.into(), action_id.into()))
+        {
+            self.held.remove(&serial);
+            self.cells.release(serial);
+        }
+    }
+
+    fn drop_approvals(&mut self, unwanted: impl Fn(&Approval) -> bool) {
+        self.needed_bytes -= self
+            .approvals
+            .extract_if(.., |approval| unwanted(approval))
+            .map(|a| Self::approval_bytes(&a))
+            .sum::<usize>();
+    }
+
+    /// Drops what has outlived its use, and spare entries beyond `spare_bytes`.
+    pub fn trim(&mut self, now: Time, spare_bytes: usize) {
+        while let Some(oldest) = self.recent.front()
+            && (self.recent.len() > SPARE_STEPS
+                || self.spare_bytes > spare_bytes
+                || now - oldest.at > SPARE_AGE)
+            && let Some(entry) = self.recent.pop_front()
+        {
+            match entry.counts_until {
+                Some(_) => self.counted.push_back(entry),
+                None => self.spare_bytes -= entry.step.size(),
+            }
+        }
+        while self.counted.front().is_some_and(|entry| entry.counts_until <= Some(now))
+            && let Some(entry) = self.counted.pop_front()
+        {
+            self.needed_bytes -= entry.step.size();
+        }
+        self.drop_approvals(|approval| now - approval.expires_at > APPROVAL_GRACE);
+    }
+
+    /// Brings the monitors that span tasks up to date.
+    pub fn catch_up(&mut self, plans: Plans<'_>, agent: &str, now: Time) -> Result<(), Error> {
+        if self.signature != plans.agent_signature() {
+            (self.signature, self.cells, self.seen_serial) = (plans.agent_signature(), Cells::default(), 0);
+        }
+        let seen = if self.signature == 0 { self.last_serial } else { self.seen_serial };
+        let entries = [&self.counted, &self.recent]
+            .into_iter()
+            .flat_map(|entries| entries.range(entries.partition_point(|entry| entry.serial <= seen)..))
+            .map(|entry| (&entry.step, None));
+        let holds = self.held.range(seen + 1..).map(|(&serial, step)| (step, Some(serial)));
+        // Should a step be unreadable, the half-built states must not pass for whole ones.
+        let signature = std::mem::take(&mut self.signature);
+        for (stored, hold) in entries.chain(holds) {
+            let (step, at) = stored.decode(TaskKey { agent, task: "" })?;
+            plans.observe_across_tasks(&Seen { step: &step, position: 0, at, hold }, &mut self.cells);
+        }
+        (self.signature, self.seen_serial) = (signature, self.last_serial);
+        self.cells.expire(now);
+        Ok(())
+    }
+}

@@ -1,0 +1,277 @@
+//! Keeps everything in this process. A restart forgets it.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+
+use async_trait::async_trait;
+use chrono::TimeDelta;
+use dashmap::DashMap;
+use parking_lot::Mutex;
+
+use super::{AgentState, Change, Flush, Standing, Store, TaskKey, TaskState, Timing, Turn, View};
+use crate::model::{Approval, Error, Time};
+
+pub(crate) const TOMBSTONE_AGE: TimeDelta = TimeDelta::days(7);
+pub(crate) const MAX_TOMBSTONES: usize = 100_000;
+/// For all agents' steps that no policy counts. It is apart from the limit, so they never take a
+/// live task's room.
+const MAX_SPARE_BYTES: usize = 64 << 20;
+/// Beyond the limit, for the marks of tasks whose steps were refused.
+const MARK_HEADROOM_BYTES: usize = 16 << 20;
+const OVERFLOW_BUCKETS: usize = 1 << 16;
+
+/// A state under its own lock. Whoever takes it out of its map sets `gone`, and whoever finds that
+/// set looks it up again.
+#[derive(Default)]
+struct Slot<S> {
+    state: S,
+    gone: bool,
+    last_active: Time,
+    /// Its shares of the store's two counters.
+    charged: usize,
+    charged_spare: usize,
+}
+
+type Shared<S> = Arc<Mutex<Slot<S>>>;
+
+/// The tasks of one id, sorted by agent. There is nearly always just one.
+type Namesakes = Vec<(Box<str>, Shared<TaskState>)>;
+
+/// Locks are taken in the order task, agent, map.
+pub(crate) struct MemoryStore {
+    tasks: DashMap<Box<str>, Namesakes>,
+    agents: DashMap<Box<str>, Shared<AgentState>>,
+    limit: usize,
+    used: AtomicUsize,
+    spare: AtomicUsize,
+    /// The second in which the agents were last tidied for lack of room.
+    tidied_at: AtomicI64,
+    /// With no room even for a mark, a task is marked by its hash here, until the time given.
+    /// That may block an unrelated new task; it never forgets a marked one.
+    overflow: std::sync::OnceLock<Box<[AtomicI64]>>,
+}
+
+fn recharge(counter: &AtomicUsize, charged: &mut usize, now: usize) {
+    // Wrapping addition of the difference also subtracts.
+    counter.fetch_add(now.wrapping_sub(std::mem::replace(charged, now)), Relaxed);
+}
+
+impl MemoryStore {
+    /// `limit` is in bytes.
+    pub fn new(limit: usize) -> Self {
+        Self {
+            tasks: DashMap::new(),
+            agents: DashMap::new(),
+            limit,
+            used: AtomicUsize::new(0),
+            spare: AtomicUsize::new(0),
+            tidied_at: AtomicI64::new(0),
+            overflow: std::sync::OnceLock::new(),
+        }
+    }
+
+    fn place(namesakes: &Namesakes, agent: &str) -> Result<usize, usize> {
+        namesakes.binary_search_by(|(own, _)| own.as_ref().cmp(agent))
+    }
+
+    /// The task's slot, made blank if there is none.
+    fn task(&self, key: TaskKey<'_>) -> Shared<TaskState> {
+        let find = |namesakes: &Namesakes| {
+            Some(Arc::clone(&namesakes.get(Self::place(namesakes, key.agent).ok()?)?.1))
+        };
+        self.tasks.get(key.task).and_then(|namesakes| find(&namesakes)).unwrap_or_else(|| {
+            let mut namesakes = self.tasks.entry(key.task.into()).or_insert_with(|| Vec::with_capacity(1));
+            find(&namesakes).unwrap_or_else(|| {
+                let (slot, place) =
+                    (Shared::default(), Self::place(&namesakes, key.agent).unwrap_or_else(|place| place));
+                namesakes.insert(place, (key.agent.into(), Arc::clone(&slot)));
+                slot
+            })
+        })
+    }
+
+    /// Brings the counter up to date, and drops the task if it has nothing to remember.
+    fn settle_task(&self, key: TaskKey<'_>, slot: &mut Slot<TaskState>) {
+        recharge(&self.used, &mut slot.charged, slot.state.bytes());
+        if slot.state.is_blank() {
+            slot.gone = true;
+            self.tasks.remove_if_mut(key.task, |_, namesakes| {
+                namesakes.retain(|(agent, _)| agent.as_ref() != key.agent);
+                namesakes.is_empty()
+            });
+        }
+    }
+
+    fn with_agent<T>(&self, agent: &str, now: Time, act: impl FnOnce(&mut AgentState) -> T) -> T {
+        loop {
+            let known = self.agents.get(agent).map(|slot| Arc::clone(&slot));
+            let shared = known.unwrap_or_else(|| Arc::clone(&self.agents.entry(agent.into()).or_default()));
+            let slot = &mut *shared.lock();
+            if slot.gone {
+                continue;
+            }
+            let outcome = act(&mut slot.state);
+            let crowded = self.spare.load(Relaxed) > MAX_SPARE_BYTES;
+            slot.state.trim(now, if crowded { 0 } else { usize::MAX });
+            let blank = slot.state.is_blank();
+            recharge(&self.used, &mut slot.charged, if blank { 0 } else { slot.state.needed_bytes() });
+            recharge(&self.spare, &mut slot.charged_spare, slot.state.spare_bytes());
+            if blank {
+                slot.gone = true;
+                self.agents.remove(agent);
+            }
+            return outcome;
+        }
+    }
+
+    fn tidy_agents(&self, now: Time) {
+        let agents: Vec<Box<str>> = self.agents.iter().map(|entry| entry.key().clone()).collect();
+        agents.iter().for_each(|agent| self.with_agent(agent, now, |_| ()));
+    }
+
+    /// Idle agents' windows slide on unseen, so they are looked at before room runs out.
+    fn room(&self, now: Time) -> usize {
+        let is_tight = self.used.load(Relaxed) > self.limit - self.limit / 8
+            || self.spare.load(Relaxed) > MAX_SPARE_BYTES;
+        if is_tight && self.tidied_at.swap(now.timestamp(), Relaxed) != now.timestamp() {
+            self.tidy_agents(now);
+        }
+        self.limit.saturating_sub(self.used.load(Relaxed))
+    }
+
+    fn overflow_bucket(&self, key: TaskKey<'_>) -> Option<&AtomicI64> {
+        self.overflow
+            .get()?
+            .get(self.tasks.hasher().hash_one((key.agent, key.task)) as usize % OVERFLOW_BUCKETS)
+    }
+
+    fn take_turn(
+        &self,
+        key: TaskKey<'_>,
+        now: Time,
+        room: usize,
+        task: &mut TaskState,
+        turn: &mut dyn Turn,
+    ) -> Result<(), Error> {
+        let apply = |changes: &[Change], task: &mut TaskState, agent: &mut AgentState| {
+            changes
+                .iter()
+                .try_for_each(|change| task.apply(key, change).and_then(|()| agent.apply(key.task, change)))
+        };
+        if turn.needs_agent() {
+            self.with_agent(key.agent, now, |agent| {
+                apply(&turn.decide(View { task, agent: Some(agent), room })?, task, agent)
+            })?;
+        } else {
+            let changes = turn.decide(View { task, agent: None, room })?;
+            if !changes.is_empty() {
+                self.with_agent(key.agent, now, |agent| apply(&changes, task, agent))?;
+            }
+        }
+        turn.committed(task);
+        Ok(())
+    }
+
+    fn all_tasks(&self) -> Vec<(Box<str>, Box<str>, Shared<TaskState>)> {
+        let mut all = Vec::new();
+        for entry in &self.tasks {
+            all.extend(
+                entry.iter().map(|(agent, slot)| (agent.clone(), entry.key().clone(), Arc::clone(slot))),
+            );
+        }
+        all
+    }
+}
+
+#[async_trait]
+impl Store for MemoryStore {
+    async fn transact(
+        &self,
+        key: TaskKey<'_>,
+        Timing { now, .. }: Timing,
+        turn: &mut dyn Turn,
+    ) -> Result<(), Error> {
+        let room = self.room(now);
+        loop {
+            let shared = self.task(key);
+            let slot = &mut *shared.lock();
+            if slot.gone {
+                continue;
+            }
+            let is_new = slot.state.is_blank();
+            if is_new && self.overflow_bucket(key).is_some_and(|until| until.load(Relaxed) > now.timestamp())
+            {
+                slot.state = TaskState::marked(Standing::Incomplete);
+            }
+            slot.last_active = now;
+            let outcome = self.take_turn(key, now, room, &mut slot.state, turn);
+            let is_only_a_mark = is_new && slot.state.has_no_steps() && !slot.state.is_blank();
+            if is_only_a_mark && self.used.load(Relaxed) > self.limit.saturating_add(MARK_HEADROOM_BYTES) {
+                self.overflow.get_or_init(|| (0..OVERFLOW_BUCKETS).map(|_| AtomicI64::new(0)).collect());
+                let until = now.timestamp() + TOMBSTONE_AGE.num_seconds();
+                self.overflow_bucket(key).into_iter().for_each(|bucket| bucket.store(until, Relaxed));
+                slot.state = TaskState::default();
+            }
+            self.settle_task(key, slot);
+            return outcome;
+        }
+    }
+
+    async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {
+        let namesakes = self.tasks.get(task).map(|namesakes| namesakes.clone()).unwrap_or_default();
+        let known = namesakes.into_iter().filter(|(_, slot)| !slot.lock().state.is_blank());
+        Ok(known.map(|(agent, _)| agent.into()).collect())
+    }
+
+    async fn approvals(&self, agent: Option<&str>) -> Result<Vec<Approval>, Error> {
+        let slots: Vec<_> = match agent {
+            Some(agent) => self.agents.get(agent).map(|slot| Arc::clone(&slot)).into_iter().collect(),
+            None => self.agents.iter().map(|slot| Arc::clone(&slot)).collect(),
+        };
+        Ok(slots.iter().flat_map(|slot| slot.lock().state.approvals().to_vec()).collect())
+    }
+
+    async fn sweep(
+        &self,
+        now: Time,
+        max_age: TimeDelta,
+        most: usize,
+        flush: Flush<'_>,
+    ) -> Result<usize, Error> {
+        let (mut swept, mut tombstones) = (0, Vec::new());
+        for (agent, task, shared) in self.all_tasks() {
+            let key = TaskKey { agent: &agent, task: &task };
+            let mut slot = shared.lock();
+            let is_tombstone =
+                |state: &TaskState| state.standing() == Standing::Expired && state.has_no_steps();
+            let is_live = !slot.state.is_blank() && !is_tombstone(&slot.state);
+            if is_live && swept < most && now - slot.last_active >= max_age {
+                flush(key, &slot.state);
+                let held = slot.state.in_flight().iter().filter_map(|held| held.step.action_id.clone());
+                self.with_agent(&agent, now, |state| {
+                    held.map(Change::Release).try_for_each(|c| state.apply(&task, &c))
+                })?;
+                (slot.state, slot.last_active) = (TaskState::marked(Standing::Expired), now);
+                self.settle_task(key, &mut slot);
+                swept += 1;
+            }
+            if is_tombstone(&slot.state) {
+                tombstones.push((slot.last_active, agent, task, Arc::clone(&shared)));
+            }
+        }
+        tombstones.sort_by_key(|(last_active, ..)| std::cmp::Reverse(*last_active));
+        for (rank, (last_active, agent, task, shared)) in tombstones.into_iter().enumerate() {
+            let mut slot = shared.lock();
+            if !slot.gone
+                && slot.last_active == last_active
+                && (rank >= MAX_TOMBSTONES || now - last_active > TOMBSTONE_AGE)
+            {
+                slot.state = TaskState::default();
+                self.settle_task(TaskKey { agent: &agent, task: &task }, &mut slot);
+            }
+        }
+        self.tidy_agents(now);
+        Ok(swept)
+    }
+}

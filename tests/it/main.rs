@@ -1,0 +1,13 @@
+//! The integration tests, as one binary: the library through its public API, and the real
+//! `pathwarden` through its sockets and its command line.
+
+// In a test, a panic is the report.
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing,
+    clippy::string_slice
+)]
+
+mod support;
