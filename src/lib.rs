@@ -54,6 +54,8 @@ mod store;
 #[cfg(feature = "service")]
 mod actors;
 #[cfg(feature = "service")]
+mod audit;
+#[cfg(feature = "service")]
 mod cli;
 #[cfg(feature = "service")]
 mod front;

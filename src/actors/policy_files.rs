@@ -85,3 +85,53 @@ pub(crate) fn load(loader: &Loader, path: &Path, read: &mut Vec<PathBuf>) -> Res
     }
     if errors.is_empty() { Ok(all) } else { Err(LoadError { errors }) }
 }
+
+/// The sources other than the platform.
+#[derive(Clone)]
+pub(crate) struct Selection {
+    pub loader: Loader,
+    pub paths: Vec<PathBuf>,
+    pub packs: Vec<String>,
+    /// Files, directories or `pack:NAME`s that are evaluated and never enforced.
+    pub shadows: Vec<PathBuf>,
+}
+
+/// One try at loading one source.
+pub(crate) struct Loaded {
+    /// The same at every try.
+    pub name: String,
+    /// `file`, `pack` or `url`.
+    pub kind: &'static str,
+    pub shadow: bool,
+    /// A shadow source's policies are in shadow mode already.
+    pub outcome: Result<Policies, LoadError>,
+    /// The files and directories on which the outcome depends.
+    pub depends_on: Vec<PathBuf>,
+}
+
+impl Selection {
+    /// Tries every source, always in the same order. It blocks while it reads and compiles.
+    pub fn load(&self) -> Vec<Loaded> {
+        let pack = |name: &str| Loaded {
+            name: format!("pack:{name}"),
+            kind: "pack",
+            shadow: false,
+            outcome: self.loader.pack(name),
+            depends_on: Vec::new(),
+        };
+        let path = |path: &PathBuf| {
+            let mut depends_on = vec![path.clone()];
+            let outcome = load(&self.loader, path, &mut depends_on);
+            Loaded { name: path.display().to_string(), kind: "file", shadow: false, outcome, depends_on }
+        };
+        let shadow = |source: &PathBuf| {
+            let loaded = source
+                .to_str()
+                .and_then(|name| name.strip_prefix("pack:"))
+                .map_or_else(|| path(source), pack);
+            Loaded { shadow: true, outcome: loaded.outcome.map(Policies::in_shadow), ..loaded }
+        };
+        let enforced = self.paths.iter().map(path).chain(self.packs.iter().map(|name| pack(name)));
+        enforced.chain(self.shadows.iter().map(shadow)).collect()
+    }
+}

@@ -1,15 +1,29 @@
 //! The command line: settings, wiring, and a file for each command.
 
+mod approvals;
+mod audit;
+mod backtest;
+mod compile;
 mod evaluate;
+mod gate;
+mod init;
 mod input;
+mod inspect;
+mod inventory;
 mod offline;
 mod options;
+mod packs;
+mod proxy;
 mod remote;
 mod replay;
 mod rules;
 mod serve;
 mod service;
+mod status;
+mod test;
+mod unwrap;
 mod validate;
+mod wrap;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -25,9 +39,10 @@ struct CommandLine {
 }
 
 #[derive(Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "one is made, once")]
 enum Command {
     /// Run the decision service, over gRPC and HTTP
-    Serve(Box<serve::Args>),
+    Serve(serve::Args),
     /// Check policy files; exits with 1 if any does not load
     Validate(validate::Args),
     /// Judge one step and explain the decision; exits with 1 on a block
@@ -38,6 +53,34 @@ enum Command {
     Rules(rules::Args),
     /// Print a JSON Schema of policy files, for editors
     Schema(rules::SchemaArgs),
+    /// Ask a running service how it is; exits with 1 unless it is ready
+    Status(status::Args),
+    /// Run test suites against policies; exits with 1 on a failure
+    Test(test::Args),
+    /// Write a tool policy from a template
+    Init(init::Args),
+    /// Summarise policy files
+    Inspect(inspect::Args),
+    /// Turn English policies into structured ones
+    Compile(compile::Args),
+    /// Draft or check an inventory of tools
+    Inventory(inventory::Args),
+    /// List the built-in packs, or print one
+    Packs(packs::Args),
+    /// List, watch, approve or deny approvals
+    Approvals(approvals::Args),
+    /// Record a step.gate for a task, as its approver
+    Gate(gate::Args),
+    /// Enforce policies in front of an MCP server
+    Proxy(proxy::Args),
+    /// Put the proxy in front of an MCP client's servers
+    Wrap(wrap::Args),
+    /// Undo `wrap`
+    Unwrap(unwrap::Args),
+    /// Verify, export, summarise or report on an audit log
+    Audit(audit::Args),
+    /// List the logged decisions that other policies would change
+    Backtest(backtest::Args),
 }
 
 /// The exit code of a command that could not do its work. 1 is for a finding, such as a block.
@@ -66,12 +109,26 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Serve(args) => serve::run(*args),
+        Command::Serve(args) => serve::run(args),
         Command::Validate(args) => validate::run(&args),
         Command::Evaluate(args) => evaluate::run(&args),
         Command::Replay(args) => replay::run(&args),
         Command::Rules(args) => rules::run(&args),
         Command::Schema(args) => rules::print_schema(&args),
+        Command::Status(args) => status::run(&args),
+        Command::Test(args) => test::run(&args),
+        Command::Init(args) => init::run(&args),
+        Command::Inspect(args) => inspect::run(&args),
+        Command::Compile(args) => compile::run(&args),
+        Command::Inventory(args) => inventory::run(&args),
+        Command::Packs(args) => packs::run(&args),
+        Command::Approvals(args) => approvals::run(&args),
+        Command::Gate(args) => gate::run(&args),
+        Command::Proxy(args) => proxy::run(args),
+        Command::Wrap(args) => wrap::run(&args),
+        Command::Unwrap(args) => unwrap::run(&args),
+        Command::Audit(args) => audit::run(&args),
+        Command::Backtest(args) => backtest::run(&args),
     }
 }
 

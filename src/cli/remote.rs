@@ -17,7 +17,7 @@ const MAX_REPLY_BYTES: usize = 256 << 20;
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Connecting to a service")]
-pub(super) struct Credentials {
+pub(crate) struct Credentials {
     /// A bearer token. Other users can see a flag, so prefer the variable or --token-file
     #[arg(long, env = "PATHWARDEN_TOKEN", hide_env_values = true)]
     token: Option<String>,

@@ -1,52 +1,87 @@
 //! Puts a running decider together, with its store and its actors.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use super::options::{deciding, policies};
+use super::options::{Wiring, approvals, audit, deciding, policies, privacy, sinks, store, telemetry};
 use crate::actors::Background;
 use crate::actors::approvals::ApprovalNews;
+use crate::actors::outbound::Outbound;
 use crate::actors::sources::Sources;
-use crate::actors::telemetry::Metrics;
-use crate::decider::{Decider, Observer};
+use crate::decider::Decider;
 use crate::front::Shared;
 use crate::front::auth::Authenticator;
 use crate::policy::{FailMode, PolicySet, packs};
-use crate::store::MemoryStore;
 
 #[derive(clap::Args)]
 #[group(skip)]
 pub(super) struct Args {
     #[command(flatten)]
-    policies: policies::Args,
+    pub policies: policies::Args,
     #[command(flatten)]
-    deciding: deciding::Args,
+    store: store::Args,
+    #[command(flatten)]
+    pub approvals: approvals::Args,
+    #[command(flatten)]
+    sinks: sinks::Args,
+    #[command(flatten)]
+    pub audit: audit::Args,
+    #[command(flatten)]
+    privacy: privacy::Args,
+    #[command(flatten)]
+    pub telemetry: telemetry::Args,
+    #[command(flatten)]
+    pub deciding: deciding::Args,
+}
+
+/// What differs between the commands that run a decider.
+pub(super) struct Host {
+    pub authenticator: Authenticator,
+    pub gates_need_approver: bool,
+    /// Reload policy files when they change.
+    pub watch: bool,
+    /// Standard output carries a protocol, and nothing else may write to it.
+    pub stdout_is_taken: bool,
 }
 
 /// Returns once every source has been tried.
-pub(super) async fn start(
-    args: &Args,
-    authenticator: Authenticator,
-    _background: &Background,
-) -> anyhow::Result<Arc<Shared>> {
-    let settings = args.deciding.settings()?;
+pub(super) async fn start(args: &Args, host: Host, background: &Background) -> anyhow::Result<Arc<Shared>> {
+    let configured = args.policies.configured()?;
+    let approval_news = Arc::new(ApprovalNews::default());
+    let mut wiring = Wiring {
+        background: background.clone(),
+        observers: vec![approval_news.clone()],
+        metrics: Arc::default(),
+        scrubber: Arc::new(args.privacy.scrubber(&configured)?),
+        outbound: Outbound::new(uuid::Uuid::new_v4().to_string(), None, None, Duration::from_secs(10))?,
+        stdout_is_taken: host.stdout_is_taken,
+    };
+    let mut settings = args.deciding.settings()?;
+    settings.gates_need_approver = host.gates_need_approver;
+    settings.redactor = Arc::clone(&wiring.scrubber.redactor);
+
     let policies = args.policies.load()?;
     if args.policies.is_empty() {
         tracing::warn!("no policy source is set, so the built-in pack `{}` is enforced", packs::DEFAULT);
     }
-    let (metrics, approval_news) = (Arc::new(Metrics::default()), Arc::new(ApprovalNews::default()));
-    let observers: Vec<Arc<dyn Observer>> = vec![metrics.clone(), approval_news.clone()];
-    let store = Arc::new(MemoryStore::new(settings.limits.memory_bytes));
+    let store = args.store.open(&settings.limits, background, chrono::TimeDelta::hours(1)).await?;
+    args.telemetry.start(&mut wiring)?;
+    args.sinks.start(&mut wiring)?;
+    args.audit.start(&configured, &settings, &mut wiring)?;
+    let start_approvals = args.approvals.start(&mut settings, &mut wiring)?;
+
     let decider =
-        Arc::new(Decider::new(PolicySet::new(policies, FailMode::Open), store, settings, observers));
+        Arc::new(Decider::new(PolicySet::new(policies, FailMode::Open), store, settings, wiring.observers));
+    start_approvals(&decider);
     Ok(Arc::new(Shared {
         sources: Sources::new(Arc::clone(&decider)),
         loader: args.policies.loader.loader(),
         draining: CancellationToken::new(),
+        metrics: wiring.metrics,
+        authenticator: host.authenticator,
         decider,
-        metrics,
         approval_news,
-        authenticator,
     }))
 }

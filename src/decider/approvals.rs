@@ -113,7 +113,7 @@ impl Decider {
             let stored = view
                 .agent
                 .and_then(|agent| agent.approvals().iter().find(|approval| approval.id == id).cloned());
-            let approval = stored.ok_or_else(|| unknown(id))?.as_of(call.now);
+            let approval = stored.ok_or_else(|| unknown(id))?.seen_at(call.now);
             if approval.state != ApprovalState::Pending {
                 return Err(Error::Conflict(format!("the approval is {}, not pending", approval.state)));
             }
@@ -146,7 +146,7 @@ impl Decider {
             .await?
             .into_iter()
             .filter(|one| call.caller.is_bound_to(&one.agent_id));
-        let mut approvals: Vec<_> = visible.map(|approval| approval.as_of(call.now)).collect();
+        let mut approvals: Vec<_> = visible.map(|approval| approval.seen_at(call.now)).collect();
         approvals.sort_by_key(|approval| approval.requested_at);
         Ok(approvals)
     }

@@ -1,9 +1,11 @@
 //! The front ends. They only translate: every decision is the decider's.
 
 pub(crate) mod auth;
+pub(crate) mod envoy;
 pub(crate) mod grpc;
 pub(crate) mod http;
 pub(crate) mod listen;
+pub(crate) mod mcp;
 
 use std::sync::Arc;
 

@@ -55,7 +55,7 @@ pub struct Approval {
 
 impl Approval {
     /// Expiry is never stored; it follows from the clock.
-    pub(crate) fn as_of(mut self, now: Time) -> Self {
+    pub(crate) fn seen_at(mut self, now: Time) -> Self {
         if now >= self.expires_at && matches!(self.state, ApprovalState::Pending | ApprovalState::Approved) {
             self.state = ApprovalState::Expired;
         }

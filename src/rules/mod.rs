@@ -16,6 +16,7 @@ mod pattern;
 mod rate;
 mod registry;
 mod selector;
+pub(crate) mod tool;
 
 pub(crate) use check::{Check, Citation, Cite, Finding, Screens, Undecided};
 pub(crate) use compiler::{Compiler, Needs};

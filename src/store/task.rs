@@ -280,7 +280,10 @@ impl Cite for TaskState {
             match position.checked_sub(ancestor.steps.len() as u32).filter(|&rest| rest > 0) {
                 Some(rest) => position = rest,
                 None => {
-                    return Citation { task_id: Some(ancestor.task.clone()), ..ancestor.steps.cite(position) };
+                    return Citation {
+                        task_id: Some(ancestor.task.clone()),
+                        ..ancestor.steps.cite(position)
+                    };
                 }
             }
         }

@@ -10,4 +10,23 @@
     clippy::string_slice
 )]
 
+mod access;
+mod approvals;
+mod audit;
+mod cli;
+mod envoy;
+mod formats;
+mod grpc;
+mod http;
+mod mcp;
+mod model;
+mod operations;
+mod privacy;
+mod rules;
+mod service;
+mod sinks;
+mod stores;
+mod suites;
 mod support;
+mod telemetry;
+mod values;

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 
 use super::deciding::positive;
-use crate::actors::policy_files;
-use crate::policy::{FileLimits, LoadError, Loader, Policies, packs};
+use crate::actors::policy_files::Selection;
+use crate::policy::{FileLimits, Loader, Policies, packs};
 
 /// How policy files are read.
 #[derive(clap::Args)]
@@ -55,6 +55,12 @@ pub(crate) struct Args {
     #[arg(long, env = "PATHWARDEN_PACKS", value_name = "NAME", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(packs::names()))]
     pub pack: Vec<String>,
+    /// A file, a directory or pack:NAME to evaluate and log, and never enforce; repeatable
+    #[arg(long, env = "PATHWARDEN_SHADOW", value_name = "PATH", value_delimiter = ',')]
+    pub shadow: Vec<PathBuf>,
+    /// An openagentpolicy.yaml
+    #[arg(long, env = "PATHWARDEN_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
     #[command(flatten)]
     pub loader: LoaderArgs,
 }
@@ -65,14 +71,36 @@ impl Args {
         self.policies.is_empty() && self.pack.is_empty()
     }
 
-    /// Loads every source once.
-    pub fn load(&self) -> Result<Policies, LoadError> {
-        let loader = self.loader.loader();
-        if self.is_empty() {
-            return loader.pack(packs::DEFAULT);
-        }
-        let files = self.policies.iter().map(|path| policy_files::load(&loader, path, &mut Vec::new()));
-        let packs = self.pack.iter().map(|name| loader.pack(name));
-        files.chain(packs).try_fold(Policies::default(), |all, more| Ok(all.and(more?)))
+    /// With `or_default`, the default pack stands in if no source is named.
+    pub fn selection(&self, or_default: bool) -> anyhow::Result<Selection> {
+        let packs =
+            if or_default && self.is_empty() { vec![packs::DEFAULT.into()] } else { self.pack.clone() };
+        Ok(Selection {
+            loader: self.loader.loader(),
+            paths: self.policies.clone(),
+            packs,
+            shadows: self.shadow.clone(),
+        })
     }
+
+    /// Loads every source once, or the default pack if none is named.
+    pub fn load(&self) -> anyhow::Result<Policies> {
+        let sources = self.selection(true)?.load();
+        sources.into_iter().try_fold(Policies::default(), |all, source| Ok(all.and(source.outcome?)))
+    }
+
+    /// What `--config` says beyond which policies to load.
+    pub fn configured(&self) -> anyhow::Result<Configured> {
+        Ok(Configured::default())
+    }
+}
+
+/// The parts of an openagentpolicy configuration that other settings fall back on.
+#[derive(Default)]
+pub(crate) struct Configured {
+    /// The file's name and its `privacy` section.
+    pub privacy: Option<(String, crate::document::Node)>,
+    /// The audit log, from `traces`.
+    pub audit_log: Option<PathBuf>,
+    pub default_agent_id: Option<String>,
 }

@@ -31,7 +31,11 @@ pub(crate) mod pb {
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-pub(crate) async fn router(shared: &Arc<Shared>) -> Result<Router, tonic_reflection::server::Error> {
+/// `others` are further services for the same port.
+pub(crate) async fn router(
+    shared: &Arc<Shared>,
+    others: Routes,
+) -> Result<Router, tonic_reflection::server::Error> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -45,7 +49,8 @@ pub(crate) async fn router(shared: &Arc<Shared>) -> Result<Router, tonic_reflect
         DecisionServiceServer::new(Service(Arc::clone(shared))).max_decoding_message_size(readable);
     let admin = AdminServiceServer::new(Service(Arc::clone(shared)))
         .max_decoding_message_size(shared.loader.limits.bytes.saturating_add(1 << 20));
-    let routes = Routes::new(decisions)
+    let routes = others
+        .add_service(decisions)
         .add_service(admin)
         .add_service(health::service(shared).await)
         .add_service(reflection().build_v1()?)

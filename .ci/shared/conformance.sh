@@ -1,0 +1,1 @@
+python3 ../shared/conformance/check.py "$PATHWARDEN_BIN" ../shared/conformance/*.jsonl ../shared/public/kyvvu/cases.jsonl

@@ -1,0 +1,1 @@
+//! Delivers incidents and step logs.

@@ -1,0 +1,10 @@
+//! `pathwarden backtest`.
+
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {}
+
+pub(crate) fn run(_: &Args) -> anyhow::Result<ExitCode> {
+    anyhow::bail!("`backtest` is not built yet")
+}

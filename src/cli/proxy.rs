@@ -1,0 +1,10 @@
+//! `pathwarden proxy`.
+
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {}
+
+pub(crate) fn run(_: Args) -> anyhow::Result<ExitCode> {
+    anyhow::bail!("`proxy` is not built yet")
+}

@@ -1,0 +1,1 @@
+//! The conditions that tool policies are lowered to.

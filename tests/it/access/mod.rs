@@ -1,0 +1,1 @@
+//! TLS, the Unix socket, tokens and roles.

@@ -1,0 +1,1 @@
+//! Approvals, their webhook and their commands.

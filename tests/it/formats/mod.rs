@@ -1,0 +1,1 @@
+//! Kvlar and openagentpolicy files.

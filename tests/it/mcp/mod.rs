@@ -1,0 +1,1 @@
+//! The MCP proxy, wrap and gate.

@@ -1,0 +1,1 @@
+//! Settings, policy sources, the sweeper and shutdown.

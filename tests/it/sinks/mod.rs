@@ -1,0 +1,1 @@
+//! The incident and step-log sinks.

@@ -1,0 +1,1 @@
+//! The rules that follow values, and the packs.
