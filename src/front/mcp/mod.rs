@@ -1,1 +1,4 @@
 //! The MCP proxy.
+
+pub(crate) mod message;
+mod raw;
