@@ -2,15 +2,18 @@
 
 use std::time::Duration;
 
-use reqwest::{Client, Method, RequestBuilder, Url};
+use reqwest::redirect::{Action, Attempt, Policy};
+use reqwest::{Client, Method, RequestBuilder, StatusCode, Url};
 use url::Origin;
+
+pub(crate) const MAX_REDIRECTS: usize = 5;
 
 #[derive(Clone)]
 pub(crate) struct Outbound {
     client: Client,
     pub instance_id: String,
     api_key: Option<String>,
-    /// The platform's origin, if the operator named one. The key then goes nowhere else.
+    /// The platform's origin, if there is a platform. The key then goes nowhere else.
     key_origin: Option<Origin>,
 }
 
@@ -21,16 +24,25 @@ impl Outbound {
         api_url: Option<&Url>,
         timeout: Duration,
     ) -> reqwest::Result<Self> {
-        let client = Client::builder().timeout(timeout).build()?;
+        let builder = || {
+            let user_agent = concat!("pathwarden/", env!("CARGO_PKG_VERSION"));
+            Client::builder().timeout(timeout).user_agent(user_agent).redirect(Policy::custom(redirect))
+        };
+        // A machine with no root certificates can still decide, and still use plain HTTP.
+        let client = builder().build().or_else(|error| {
+            tracing::warn!("no https:// address can be reached: {}", describe(error));
+            builder().tls_certs_only([]).build()
+        })?;
         Ok(Self { client, instance_id, api_key, key_origin: api_url.map(Url::origin) })
     }
 
     /// A request as the platform expects it: with the instance id and, where it may go, the API key.
     pub fn request(&self, method: Method, url: &Url) -> RequestBuilder {
-        let request = self.client.request(method, url.clone());
-        let request = request
-            .query(&[("instance", &self.instance_id)])
-            .header("X-Kyvvu-Instance-Id", &self.instance_id);
+        let mut request =
+            self.client.request(method, url.clone()).header("X-Kyvvu-Instance-Id", &self.instance_id);
+        if !url.query_pairs().any(|(name, value)| name == "instance" && value == self.instance_id) {
+            request = request.query(&[("instance", &self.instance_id)]);
+        }
         match &self.api_key {
             Some(key) if self.key_origin.as_ref().is_none_or(|origin| *origin == url.origin()) => {
                 request.bearer_auth(key)
@@ -43,4 +55,21 @@ impl Outbound {
     pub fn client(&self) -> &Client {
         &self.client
     }
+}
+
+/// Follows only a redirect that repeats the request at the same origin. Any other is returned as
+/// the answer: it could carry a key or a body elsewhere, or turn a POST into a GET that succeeds.
+fn redirect(attempt: Attempt<'_>) -> Action {
+    let repeats = matches!(attempt.status(), StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
+    let stays = attempt.previous().first().is_some_and(|first| first.origin() == attempt.url().origin());
+    if repeats && stays && attempt.previous().len() <= MAX_REDIRECTS {
+        attempt.follow()
+    } else {
+        attempt.stop()
+    }
+}
+
+/// An error with its causes, and without its URL, which may hold a secret.
+pub(crate) fn describe(error: reqwest::Error) -> String {
+    format!("{:#}", anyhow::Error::new(error.without_url()))
 }

@@ -4,6 +4,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::options::{access, envoy};
+use super::service::shutdown::StopSignals;
 use super::service::{self, Host};
 use crate::actors::Background;
 use crate::front::{grpc, http};
@@ -20,11 +21,15 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     args.service.telemetry.start_logging()?;
-    tokio::runtime::Runtime::new()?.block_on(serve(args))?;
-    Ok(ExitCode::SUCCESS)
+    let runtime = tokio::runtime::Runtime::new()?;
+    let served = runtime.block_on(serve(args));
+    // A read that hangs on a blocking thread must not keep the process alive.
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    served.map(|()| ExitCode::SUCCESS)
 }
 
 async fn serve(args: Args) -> anyhow::Result<()> {
+    let mut signals = StopSignals::listen()?;
     let host = Host {
         authenticator: args.access.authenticator()?,
         gates_need_approver: args.access.gates_need_approver(),
@@ -32,17 +37,22 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         stdout_is_taken: false,
     };
     let background = Background::default();
-    let shared = service::start(&args.service, host, &background).await?;
-    let (grpc, http) =
-        (grpc::router(&shared, args.envoy.routes(&shared)?).await?, http::router(shared.clone()));
-    let listeners = args.access.listen().await?;
-    args.service.telemetry.announce(&format!("pathwarden is listening: {}", listeners.addresses()?));
-
-    let interrupted = async {
-        let _ = tokio::signal::ctrl_c().await;
-        shared.draining.cancel();
+    let start = async {
+        let shared = service::start(&args.service, host, &background).await?;
+        let grpc = grpc::router(&shared, args.envoy.routes(&shared)?).await?;
+        let listeners = args.access.listen().await?;
+        args.service.telemetry.announce(&format!("pathwarden is listening: {}", listeners.addresses()?));
+        anyhow::Ok((shared, grpc, listeners))
     };
-    tokio::join!(listeners.serve(grpc, http, shared.draining.clone()), interrupted);
-    background.finish(Duration::from_secs(10)).await;
+    let started = tokio::select! {
+        started = start => Some(started),
+        () = signals.next() => None,
+    };
+    let Some(Ok((shared, grpc, listeners))) = started else {
+        args.service.shutdown.flush(&background).await;
+        return started.transpose().map(drop);
+    };
+    let serve = |stop| listeners.serve(grpc, http::router(shared.clone()), stop);
+    args.service.shutdown.run(signals, &shared.draining, &background, serve).await;
     Ok(())
 }

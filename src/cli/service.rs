@@ -1,14 +1,15 @@
 //! Puts a running decider together, with its store and its actors.
 
+mod platform;
+pub(super) mod shutdown;
+
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
 use super::options::{Wiring, approvals, audit, deciding, policies, privacy, sinks, store, telemetry};
 use crate::actors::Background;
 use crate::actors::approvals::ApprovalNews;
-use crate::actors::outbound::Outbound;
 use crate::actors::sources::Sources;
 use crate::decider::Decider;
 use crate::front::Shared;
@@ -20,6 +21,8 @@ use crate::policy::{FailMode, PolicySet, packs};
 pub(super) struct Args {
     #[command(flatten)]
     pub policies: policies::Args,
+    #[command(flatten)]
+    platform: platform::Args,
     #[command(flatten)]
     store: store::Args,
     #[command(flatten)]
@@ -34,6 +37,8 @@ pub(super) struct Args {
     pub telemetry: telemetry::Args,
     #[command(flatten)]
     pub deciding: deciding::Args,
+    #[command(flatten)]
+    pub shutdown: shutdown::Args,
 }
 
 /// What differs between the commands that run a decider.
@@ -55,7 +60,7 @@ pub(super) async fn start(args: &Args, host: Host, background: &Background) -> a
         observers: vec![approval_news.clone()],
         metrics: Arc::default(),
         scrubber: Arc::new(args.privacy.scrubber(&configured)?),
-        outbound: Outbound::new(uuid::Uuid::new_v4().to_string(), None, None, Duration::from_secs(10))?,
+        outbound: args.platform.outbound()?,
         stdout_is_taken: host.stdout_is_taken,
     };
     let mut settings = args.deciding.settings()?;
