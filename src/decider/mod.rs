@@ -141,3 +141,6 @@ impl Decider {
 fn key_of(step: &Behavior) -> TaskKey<'_> {
     TaskKey { agent: &step.agent_id, task: &step.task_id }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,282 @@
+//! Random policies and calls, drawn from so few values that they often meet.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::strategy::Union;
+use serde_json::{Value, json};
+
+use crate::decider::Admission;
+use crate::model::{Object, Time};
+
+type Values = BoxedStrategy<Value>;
+
+#[derive(Debug, Clone)]
+pub enum Act {
+    /// A step and its context.
+    Evaluate(Value, Value, Admission),
+    Record(Value),
+    /// Records one of the steps in flight.
+    Complete(Index),
+    Release(Index),
+    /// Ends this step's task.
+    End(Value),
+    Swap(Vec<Value>),
+    Wait(i64),
+}
+
+fn one_of(values: Value) -> Values {
+    select(values.as_array().unwrap().clone()).boxed()
+}
+
+fn maybe(values: Values) -> Values {
+    prop_oneof![3 => Just(Value::Null), 2 => values].boxed()
+}
+
+fn list(values: Values, most: usize) -> Values {
+    vec(values, 1..=most).prop_map(Value::from).boxed()
+}
+
+/// Null members are left out.
+fn object<const N: usize>(members: [(&'static str, Values); N]) -> Values {
+    let (keys, values): (Vec<_>, Vec<_>) = members.into_iter().unzip();
+    let assemble = move |values: Vec<Value>| {
+        keys.iter()
+            .zip(values)
+            .filter(|(_, value)| !value.is_null())
+            .map(|(key, value)| (key.to_string(), value))
+            .collect::<Object>()
+    };
+    values.prop_map(assemble).prop_map(Value::from).boxed()
+}
+
+fn step_type() -> Values {
+    one_of(json!(["step.resource", "step.resource", "step.gate", "step.model", "step.exec", "step.message"]))
+}
+
+fn verb() -> Values {
+    maybe(one_of(json!(["GET", "POST"])))
+}
+
+fn filter() -> Values {
+    maybe(one_of(json!([
+        {"data.class": "secret"}, {"data.class": null}, {"flag": true}, {"input.flag": true}, {"usage.cost": 2.0},
+        {"step_name": "read", "data.class": "public"},
+    ])))
+}
+
+fn field() -> Values {
+    one_of(json!(["data.class", "flag", "input.text", "text", "usage.cost", "step_name", "verb"]))
+}
+
+fn count() -> Values {
+    (0..4_u32).prop_map(Value::from).boxed()
+}
+
+fn rule<const N: usize>(name: &'static str, params: [(&'static str, Values); N]) -> Values {
+    object(params).prop_map(move |params| json!({"rule_type": name, "params": params})).boxed()
+}
+
+fn leaf() -> Values {
+    let types = || list(step_type(), 2);
+    let (target, target_verb) = (|| ("target_step_types", types()), || ("target_verb", verb()));
+    let (target_filter, required) =
+        (|| ("target_property_filter", filter()), || ("required_step_type", step_type()));
+    let of_type = || ("step_type", step_type());
+    let hour = || (0..24_u32).prop_map(Value::from).boxed();
+    let trigger = one_of(json!([
+        {"field": "usage.cost", "op": "above", "value": 1}, {"field": "usage.cost", "op": "below", "value": "2"},
+        {"field": "flag", "op": "equals", "value": true}, {"field": "input.text", "op": "contains", "value": "drop"},
+    ]));
+    Union::new([
+        rule("field_not_empty", [("field", field())]),
+        rule(
+            "field_in_list",
+            [("field", field()), ("values", one_of(json!([["secret", 2], [true, "read", "GET"]])))],
+        ),
+        rule(
+            "field_matches_regex",
+            [("field", field()), ("pattern", one_of(json!(["drop", ".*table", "[0-9]", "(sec|re)"])))],
+        ),
+        rule(
+            "step_directly_preceded_by",
+            [required(), ("target_step_types", maybe(types())), target_verb(), target_filter()],
+        ),
+        rule("step_requires_predecessor", [required(), target(), target_verb(), target_filter()]),
+        rule(
+            "step_preceded_by_without_intervening",
+            [required(), ("forbidden_intervening", types()), target(), target_verb()],
+        ),
+        rule("step_requires_dedicated_predecessor", [required(), target(), target_verb(), target_filter()]),
+        rule(
+            "step_requires_gate",
+            [
+                target(),
+                target_verb(),
+                ("gate_check_type", maybe(one_of(json!(["human"])))),
+                ("gate_result", maybe(one_of(json!(["fail"])))),
+            ],
+        ),
+        rule("sequence_forbidden", [("forbidden_sequence", list(step_type(), 4))]),
+        rule("step_not_after", [target(), ("forbidden_predecessor_step_types", types()), target_verb()]),
+        rule("history_contains", [of_type(), ("verb", verb()), ("property_filter", filter())]),
+        rule("current_is", [of_type(), ("verb", verb()), ("property_filter", filter())]),
+        rule(
+            "path_within_root",
+            [("field", one_of(json!(["target.path"]))), ("target_verbs", maybe(one_of(json!([["POST"]]))))],
+        ),
+        rule("execution_max_steps", [of_type(), ("max_steps", count()), ("verb", verb())]),
+        rule("max_consecutive_same_type", [of_type(), ("max_consecutive", count())]),
+        rule(
+            "cross_execution_rate_limit",
+            [
+                of_type(),
+                ("max_count", count()),
+                ("window_minutes", one_of(json!([1, 2, 60]))),
+                ("property_filter", filter()),
+            ],
+        ),
+        rule(
+            "usage_budget",
+            [
+                of_type(),
+                ("property_path", field()),
+                ("budget", count()),
+                ("include_intended", maybe(one_of(json!([true])))),
+            ],
+        ),
+        rule(
+            "usage_budget",
+            [of_type(), ("property_path", one_of(json!(["usage.cost"]))), ("budget", count())],
+        ),
+        rule(
+            "step_forbidden_for_classification",
+            [
+                ("forbidden_step_type", step_type()),
+                ("agent_risk_classifications", one_of(json!([["high"]]))),
+                ("forbidden_verb", verb()),
+            ],
+        ),
+        rule("working_hours_only", [("start_hour", hour()), ("end_hour", hour())]),
+        rule("step_name_in_allowlist", [("target_step_types", maybe(types()))]),
+        rule("pii_in_request", [("patterns", list(one_of(json!(["table", "true", "[0-9]{3}"])), 2))]),
+        rule("domain_allowlist", [("allowed_domains", one_of(json!([["example.com"]])))]),
+        rule(
+            "conditional_successor_required",
+            [
+                ("trigger_step_types", types()),
+                ("trigger_condition", trigger),
+                ("required_step_type", maybe(step_type())),
+                ("forbidden_step_types", maybe(types())),
+            ],
+        ),
+        rule(
+            "tainted_path_block",
+            [
+                ("taint_step_type", step_type()),
+                ("taint_verb", verb()),
+                ("taint_property_filter", filter()),
+                target(),
+                target_verb(),
+            ],
+        ),
+    ])
+    .boxed()
+}
+
+fn policies() -> BoxedStrategy<Vec<Value>> {
+    let compound = |inner: Values| {
+        let children = || ("conditions", list(inner.clone(), 3));
+        Union::new([
+            rule("all_of", [children()]),
+            rule("any_of", [children()]),
+            rule("not", [("condition", inner.clone())]),
+        ])
+    };
+    let condition = prop_oneof![2 => leaf(), 1 => leaf().prop_recursive(3, 8, 3, compound)];
+    let common = object([
+        ("severity", one_of(json!(["low", "medium", "high", "high", "critical"]))),
+        ("agent_id", one_of(json!([null, null, null, "ada", "bo"]))),
+        ("risk_classification", one_of(json!([null, null, null, "high"]))),
+        ("enabled", one_of(json!([null, null, null, true, true, false]))),
+    ]);
+    let assemble = |(condition, mut policy): (Value, Value)| {
+        policy["scope"] = "step_execution".into();
+        policy["name"] = condition["rule_type"].clone();
+        policy.as_object_mut().unwrap().extend(condition.as_object().unwrap().clone());
+        policy
+    };
+    vec((condition, common).prop_map(assemble), 1..8).boxed()
+}
+
+fn step() -> Values {
+    let flag = || ("flag", maybe(one_of(json!([true, false]))));
+    let properties = object([
+        ("data", maybe(one_of(json!([{"class": "secret"}, {"class": "public"}, {"class": " "}])))),
+        (
+            "usage",
+            maybe(one_of(
+                json!([{"cost": 2}, {"cost": 0.5}, {"cost": "1.5"}, {"cost": -3}, {"cost": "inf"}]),
+            )),
+        ),
+        (
+            "guard",
+            one_of(
+                json!([{"result": "pass"}, {"result": "pass", "check_type": "human"}, {"result": "fail"}]),
+            ),
+        ),
+        (
+            "target",
+            maybe(one_of(
+                json!([{"host": "a.example.com", "path": "/srv/a"}, {"host": "badexample.com", "path": "/etc"}]),
+            )),
+        ),
+        flag(),
+    ]);
+    let rest = object([
+        ("agent_id", one_of(json!(["ada", "ada", "ada", "ada", "bo"]))),
+        ("task_id", one_of(json!(["t", "t", "t", "t", "u"]))),
+        ("step_name", one_of(json!(["read", "send"]))),
+        (
+            "input",
+            maybe(object([flag(), ("text", maybe(one_of(json!(["drop table", "hello", "", "123"]))))])),
+        ),
+        ("properties", properties),
+    ]);
+    let assemble = |(step_type, reads, mut step): (Value, bool, Value)| {
+        step["verb"] = match step_type.as_str() {
+            Some("step.resource" | "step.message") => if reads { "GET" } else { "POST" }.into(),
+            Some("step.model") => "POST".into(),
+            _ => Value::Null,
+        };
+        step["step_type"] = step_type;
+        step
+    };
+    (step_type(), any::<bool>(), rest).prop_map(assemble).boxed()
+}
+
+fn act() -> impl Strategy<Value = Act> {
+    let context = object([
+        ("risk_classification", one_of(json!([null, "high", "minimal"]))),
+        ("agent_allowed_tools", maybe(one_of(json!([["read"]])))),
+        ("project_root", maybe(one_of(json!(["/srv"])))),
+        ("cross_execution_counts", maybe(one_of(json!([{"step.resource|60|[]": 2}])))),
+    ]);
+    let admission = select(vec![Admission::None, Admission::Hold, Admission::Hold, Admission::Record]);
+    prop_oneof![
+        40 => (step(), context, admission).prop_map(|(step, context, admission)| Act::Evaluate(step, context, admission)),
+        20 => step().prop_map(Act::Record),
+        10 => any::<Index>().prop_map(Act::Complete),
+        5 => any::<Index>().prop_map(Act::Release),
+        2 => step().prop_map(Act::End),
+        3 => policies().prop_map(Act::Swap),
+        8 => select(vec![1, 30, 60]).prop_map(Act::Wait),
+    ]
+}
+
+/// Policies, a time to start at, and what happens. It lasts under an hour, which is how far back
+/// a policy that spans tasks sees when it is new.
+pub fn scenario() -> impl Strategy<Value = (Vec<Value>, Time, Vec<Act>)> {
+    let start = (0..86_400_i64).prop_map(|second| Time::from_timestamp(1_800_000_000 + second, 0).unwrap());
+    (policies(), start, vec(act(), 1..58))
+}

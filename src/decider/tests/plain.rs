@@ -1,0 +1,305 @@
+//! The rules as the manual states them: on JSON, scanning every step, sharing no code with the engine.
+
+use chrono::{TimeDelta, Timelike};
+use proptest::sample::Index;
+use serde_json::{Value, json};
+
+use crate::model::Time;
+
+#[derive(Clone)]
+struct Kept {
+    step: Value,
+    at: Time,
+    ended: bool,
+}
+
+pub struct Model {
+    pub policies: Vec<Value>,
+    pub now: Time,
+    /// Of all agents and tasks, in order.
+    recorded: Vec<Kept>,
+    held: Vec<Kept>,
+}
+
+pub struct Verdict {
+    pub outcomes: Vec<(String, bool)>,
+    pub score: f64,
+}
+
+fn same_task(a: &Value, b: &Value) -> bool {
+    a["agent_id"] == b["agent_id"] && a["task_id"] == b["task_id"]
+}
+
+impl Model {
+    pub fn new(policies: Vec<Value>, now: Time) -> Self {
+        Self { policies, now, recorded: Vec::new(), held: Vec::new() }
+    }
+
+    /// Returns the step's number.
+    pub fn record(&mut self, step: &Value) -> usize {
+        self.release(step);
+        self.recorded.push(Kept { step: step.clone(), at: self.now, ended: false });
+        self.recorded.iter().filter(|kept| !kept.ended && same_task(&kept.step, step)).count()
+    }
+
+    pub fn hold(&mut self, step: &Value) {
+        self.held.push(Kept { step: step.clone(), at: self.now, ended: false });
+    }
+
+    pub fn some_hold(&self, which: Index) -> Option<Value> {
+        (!self.held.is_empty()).then(|| which.get(&self.held).step.clone())
+    }
+
+    pub fn release(&mut self, step: &Value) {
+        self.held.retain(|held| held.step["action_id"] != step["action_id"]);
+    }
+
+    pub fn end(&mut self, step: &Value) {
+        self.held.retain(|held| !same_task(&held.step, step));
+        self.recorded.iter_mut().for_each(|kept| kept.ended |= same_task(&kept.step, step));
+    }
+
+    pub fn evaluate(&self, step: &Value, context: &Value) -> Verdict {
+        let own = |steps: &[Kept]| {
+            steps
+                .iter()
+                .filter(|kept| !kept.ended && same_task(&kept.step, step))
+                .cloned()
+                .collect::<Vec<_>>()
+        };
+        let completed = own(&self.recorded).len();
+        let path = [own(&self.recorded), own(&self.held)].concat();
+        let applies = |policy: &&Value| {
+            let (own, given) = (&policy["risk_classification"], &context["risk_classification"]);
+            policy["enabled"] != false
+                && (policy["agent_id"].is_null() || policy["agent_id"] == step["agent_id"])
+                && (own.is_null() || given.is_null() || own == given)
+        };
+        let mut verdict = Verdict { outcomes: Vec::new(), score: 0.0 };
+        for policy in self.policies.iter().filter(applies) {
+            let passes =
+                |length| Scan { model: self, history: &path[..length], step, context }.passes(policy);
+            let violated = !(completed..=path.len()).all(passes);
+            let rank = ["low", "medium", "high", "critical"]
+                .iter()
+                .position(|name| policy["severity"] == *name)
+                .unwrap();
+            verdict.score = verdict.score.max(if violated { (rank + 1) as f64 / 4.0 } else { 0.0 });
+            verdict.outcomes.push((policy["name"].as_str().unwrap().into(), violated));
+        }
+        verdict
+    }
+}
+
+fn look_up<'a>(step: &'a Value, path: &str, intended: bool) -> &'a Value {
+    let descend = |root: &'a Value| path.split('.').fold(root, |value, key| &value[key]);
+    match path.split_once('.') {
+        Some(("input" | "output" | "properties" | "meta", _)) => descend(step),
+        None if ["step_type", "verb", "step_name"].contains(&path) => &step[path],
+        None if intended && step["properties"].get(path).is_none() => &step["input"][path],
+        _ => descend(&step["properties"]),
+    }
+}
+
+fn equal(a: &Value, b: &Value) -> bool {
+    a == b || (a.is_number() && a.as_f64() == b.as_f64())
+}
+
+fn number(value: &Value) -> Option<f64> {
+    value.as_f64().or_else(|| value.as_str()?.parse().ok())
+}
+
+fn items(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn search(pattern: &str, text: &str) -> bool {
+    regex::Regex::new(pattern).unwrap().is_match(text)
+}
+
+/// `types` is one type or a list. A null criterion holds for every step.
+fn is(step: &Value, types: &Value, verb: &Value, filter: &Value, intended: bool) -> bool {
+    (types.is_null() || *types == step["step_type"] || items(types).contains(&step["step_type"]))
+        && (verb.is_null() || *verb == step["verb"])
+        && filter
+            .as_object()
+            .into_iter()
+            .flatten()
+            .all(|(path, wanted)| equal(look_up(step, path, intended), wanted))
+}
+
+fn has_type(step: &Value, types: &Value) -> bool {
+    !types.is_null() && is(step, types, &Value::Null, &Value::Null, false)
+}
+
+/// One step against one history.
+struct Scan<'a> {
+    model: &'a Model,
+    history: &'a [Kept],
+    step: &'a Value,
+    context: &'a Value,
+}
+
+impl Scan<'_> {
+    fn earlier(&self) -> impl DoubleEndedIterator<Item = &Value> {
+        self.history.iter().map(|kept| &kept.step)
+    }
+
+    fn passes(&self, condition: &Value) -> bool {
+        let (p, step) = (&condition["params"], self.step);
+        let rule = condition["rule_type"].as_str().unwrap();
+        let is_target =
+            is(step, &p["target_step_types"], &p["target_verb"], &p["target_property_filter"], true);
+        let value = || look_up(step, p["field"].as_str().unwrap(), true);
+        match rule {
+            "all_of" => items(&p["conditions"]).iter().all(|child| self.passes(child)),
+            "any_of" => items(&p["conditions"]).iter().any(|child| self.passes(child)),
+            "not" => !self.passes(&p["condition"]),
+            _ if !is_target => true,
+            "field_not_empty" => {
+                !value().is_null() && value().as_str().is_none_or(|text| !text.trim().is_empty())
+            }
+            "field_in_list" => items(&p["values"]).iter().any(|allowed| equal(value(), allowed)),
+            "field_matches_regex" => {
+                let text =
+                    value().as_str().map_or_else(|| value().to_string().replace("null", ""), String::from);
+                search(&format!("^(?:{})", p["pattern"].as_str().unwrap()), &text)
+            }
+            "current_is" => is(step, &p["step_type"], &p["verb"], &p["property_filter"], true),
+            "path_within_root" => {
+                let exempt = !p["target_verbs"].is_null()
+                    && !step["verb"].is_null()
+                    && !items(&p["target_verbs"]).contains(&step["verb"]);
+                let path_and_root = value().as_str().zip(self.context["project_root"].as_str());
+                exempt || path_and_root.is_none_or(|(path, root)| path.starts_with(&format!("{root}/")))
+            }
+            "step_forbidden_for_classification" => {
+                !items(&p["agent_risk_classifications"]).contains(&self.context["risk_classification"])
+                    || !is(step, &p["forbidden_step_type"], &p["forbidden_verb"], &Value::Null, true)
+            }
+            "working_hours_only" => {
+                let [start, end] = ["start_hour", "end_hour"].map(|key| p[key].as_u64().unwrap());
+                let length = if start < end { end - start } else { 24 + end - start };
+                (start..start + length).any(|hour| hour % 24 == u64::from(self.model.now.hour()))
+            }
+            "step_name_in_allowlist" => {
+                items(&self.context["agent_allowed_tools"]).contains(&step["step_name"])
+            }
+            "pii_in_request" => {
+                let values: Vec<_> = step["input"]
+                    .as_object()
+                    .into_iter()
+                    .flatten()
+                    .map(|(_, value)| value.to_string())
+                    .collect();
+                !items(&p["patterns"])
+                    .iter()
+                    .any(|pattern| search(pattern.as_str().unwrap(), &values.join(" ")))
+            }
+            "domain_allowlist" => look_up(step, "target.host", true).as_str().is_none_or(|host| {
+                items(&p["allowed_domains"])
+                    .iter()
+                    .any(|domain| format!(".{host}").ends_with(&format!(".{}", domain.as_str().unwrap())))
+            }),
+            _ => self.passes_on_history(rule, p),
+        }
+    }
+
+    fn passes_on_history(&self, rule: &str, p: &Value) -> bool {
+        let (step, none) = (self.step, &Value::Null);
+        let required = &p["required_step_type"];
+        let types: Vec<_> = self.earlier().chain([step]).map(|step| &step["step_type"]).collect();
+        match rule {
+            "step_directly_preceded_by" => {
+                self.earlier().next_back().is_some_and(|last| has_type(last, required))
+            }
+            "step_requires_predecessor" => self.earlier().any(|earlier| has_type(earlier, required)),
+            "step_preceded_by_without_intervening" => {
+                let forbidden = |earlier: &Value| has_type(earlier, &p["forbidden_intervening"]);
+                self.earlier()
+                    .rfind(|earlier| has_type(earlier, required) || forbidden(earlier))
+                    .is_some_and(|newest| !forbidden(newest))
+            }
+            "step_requires_dedicated_predecessor" => {
+                let matters = |earlier: &&Value| {
+                    has_type(earlier, required) || has_type(earlier, &p["target_step_types"])
+                };
+                self.earlier().rfind(matters).is_some_and(|newest| has_type(newest, required))
+            }
+            "step_requires_gate" => self.earlier().any(|earlier| {
+                let guard = &earlier["properties"]["guard"];
+                earlier["step_type"] == "step.gate"
+                    && guard["result"] == p["gate_result"].as_str().unwrap_or("pass")
+                    && (p["gate_check_type"].is_null() || guard["check_type"] == p["gate_check_type"])
+            }),
+            "sequence_forbidden" => {
+                let mut rest = types.into_iter();
+                !items(&p["forbidden_sequence"]).iter().all(|wanted| rest.any(|found| found == wanted))
+            }
+            "step_not_after" => {
+                !self.earlier().any(|earlier| has_type(earlier, &p["forbidden_predecessor_step_types"]))
+            }
+            "history_contains" => {
+                self.earlier().any(|e| is(e, &p["step_type"], &p["verb"], &p["property_filter"], false))
+            }
+            "tainted_path_block" => !self
+                .earlier()
+                .any(|e| is(e, &p["taint_step_type"], &p["taint_verb"], &p["taint_property_filter"], false)),
+            "execution_max_steps" => {
+                let counts = |step: &Value| is(step, &p["step_type"], &p["verb"], none, false);
+                !counts(step)
+                    || self.earlier().chain([step]).filter(|step| counts(step)).count() as u64
+                        <= p["max_steps"].as_u64().unwrap()
+            }
+            "max_consecutive_same_type" => types
+                .split(|found| **found != p["step_type"])
+                .all(|run| run.len() as u64 <= p["max_consecutive"].as_u64().unwrap()),
+            "usage_budget" => {
+                let path = p["property_path"].as_str().unwrap();
+                let cost = |step, intended| {
+                    number(look_up(step, path, intended)).filter(|x| x.is_finite()).unwrap_or(0.0).max(0.0)
+                };
+                let spent: f64 =
+                    self.earlier().filter(|e| has_type(e, &p["step_type"])).map(|e| cost(e, false)).sum();
+                let own = if p["include_intended"] == true { cost(step, true) } else { 0.0 };
+                !has_type(step, &p["step_type"]) || spent + own <= p["budget"].as_f64().unwrap()
+            }
+            "conditional_successor_required" => {
+                let condition = &p["trigger_condition"];
+                let triggers = |last: &Value| {
+                    let (value, operand) =
+                        (look_up(last, condition["field"].as_str().unwrap(), false), &condition["value"]);
+                    match condition["op"].as_str().unwrap() {
+                        "above" => number(value).is_some_and(|value| Some(value) > number(operand)),
+                        "below" => number(value).is_some_and(|value| Some(value) < number(operand)),
+                        "equals" => equal(value, operand),
+                        _ => value.as_str().is_some_and(|text| text.contains(operand.as_str().unwrap())),
+                    }
+                };
+                !self
+                    .earlier()
+                    .next_back()
+                    .is_some_and(|last| has_type(last, &p["trigger_step_types"]) && triggers(last))
+                    || ((required.is_null() || has_type(step, required))
+                        && !has_type(step, &p["forbidden_step_types"]))
+            }
+            "cross_execution_rate_limit" => {
+                let counts = |other: &Value, intended| {
+                    is(other, &p["step_type"], none, &p["property_filter"], intended)
+                };
+                let since = self.model.now - TimeDelta::minutes(p["window_minutes"].as_i64().unwrap());
+                let recent =
+                    self.model.recorded.iter().filter(|kept| kept.at > since).chain(&self.model.held);
+                let own = recent
+                    .filter(|kept| kept.step["agent_id"] == step["agent_id"] && counts(&kept.step, false))
+                    .count();
+                let pairs: Value =
+                    p["property_filter"].as_object().into_iter().flatten().map(|pair| json!(pair)).collect();
+                let key = format!("{}|{}|{pairs}", p["step_type"].as_str().unwrap(), p["window_minutes"]);
+                let callers = self.context["cross_execution_counts"][key].as_u64().unwrap_or(0);
+                !counts(step, true) || callers.max(own as u64) < p["max_count"].as_u64().unwrap()
+            }
+            other => panic!("the model has no rule {other}"),
+        }
+    }
+}
