@@ -70,6 +70,13 @@ struct Prepared<'a> {
     step: &'a Behavior,
 }
 
+impl Prepared<'_> {
+    /// The request's own step, if it is not the one that is judged.
+    fn sent(&self) -> Option<&Behavior> {
+        Some(self.request.step.as_ref()).filter(|sent| !std::ptr::eq(*sent, self.step))
+    }
+}
+
 enum Outcome {
     Decided(Box<Decided>),
     /// The task is a subtask, and the tasks above it must be read first.
@@ -82,6 +89,8 @@ struct Decided {
     /// An approval that this call made or used.
     approval: Option<Approval>,
     recording: Option<Recording>,
+    /// The task's steps, recorded and in flight, before this call.
+    history: (usize, usize),
 }
 
 impl Decider {
@@ -193,7 +202,9 @@ impl Decider {
         result.approval = approval.as_ref().map(|(approval, _)| Box::new(approval.clone()));
         let approval = approval.and_then(|(approval, changed)| changed.then_some(approval));
         changes.extend(approval.clone().map(|approval| Change::Approval(Box::new(approval))));
-        Ok((Outcome::Decided(Box::new(Decided { result, explanation, approval, recording })), changes))
+        let history = (task.steps().len(), task.in_flight().len());
+        let decided = Decided { result, explanation, approval, recording, history };
+        Ok((Outcome::Decided(Box::new(decided)), changes))
     }
 
     /// Judges the step, then each call that a policy puts in its place. Returns the last of those
@@ -289,10 +300,12 @@ impl Decider {
             step,
             admission: request.admission,
             accepts_obligations: request.accepts_obligations,
+            sent: prepared.sent(),
+            history: decided.history,
         };
         self.emit(Event::Decided { call, set, subject, context: &request.context, result: &decided.result });
         if let Some(recording) = &decided.recording {
-            self.announce_record(call, set, step, &request.context, recording, task);
+            self.announce_record(call, set, (step, prepared.sent()), &request.context, recording, task);
         }
     }
 

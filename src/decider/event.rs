@@ -14,6 +14,10 @@ pub(crate) enum Subject<'a> {
         step: &'a Behavior,
         admission: Admission,
         accepts_obligations: bool,
+        /// The caller's own step, if the inventory classified it.
+        sent: Option<&'a Behavior>,
+        /// How many steps the task had recorded, and how many in flight, when it was judged.
+        history: (usize, usize),
     },
     Registration {
         agent_data: &'a Object,
@@ -36,6 +40,8 @@ pub(crate) enum Event<'a> {
         call: &'a Call,
         set: &'a PolicySet,
         step: &'a Behavior,
+        /// The caller's own step, if the inventory classified it.
+        sent: Option<&'a Behavior>,
         number: u32,
         context: &'a EvalContext,
         result: Option<&'a EvalResult>,
@@ -79,6 +85,11 @@ pub(crate) trait Observer: Send + Sync {
     /// Asked before a call does anything. An error refuses the call.
     fn admit(&self) -> Result<(), Error> {
         Ok(())
+    }
+
+    /// As `admit`, for a step that has run. Refusing it leaves a hole in the task's history.
+    fn admit_record(&self) -> Result<(), Error> {
+        self.admit()
     }
 
     fn observe(&self, event: &Event<'_>);

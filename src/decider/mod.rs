@@ -33,6 +33,8 @@ use crate::store::{Store, TaskKey};
 pub(crate) struct Settings {
     pub limits: Limits,
     pub aggregator: Box<dyn Aggregator>,
+    /// The name and the weights that `aggregator` was made from, for the audit log.
+    pub scoring: (&'static str, Vec<(i64, f64)>),
     /// The operator's own context for each agent id. It overrides the caller's.
     pub agents: HashMap<String, EvalContext>,
     /// The context's `environment` where the caller gives none.
@@ -50,6 +52,7 @@ impl Default for Settings {
         Self {
             limits: Limits::DEFAULT,
             aggregator: Box::new(Max),
+            scoring: ("max", Vec::new()),
             agents: HashMap::new(),
             environment: None,
             gates_need_approver: false,
@@ -111,7 +114,7 @@ impl Decider {
     }
 
     /// Refuses a call that an observer could not keep a record of.
-    fn admit(&self) -> Result<(), Error> {
+    pub fn admit(&self) -> Result<(), Error> {
         self.observers.iter().try_for_each(|observer| observer.admit())
     }
 

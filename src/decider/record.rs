@@ -45,10 +45,10 @@ impl Decider {
         self.settings.limits.check_step("step", step, context)?;
         let set = self.set.load_full();
         let classified = set.classify(step);
-        let step = classified.as_ref().unwrap_or(step);
+        let (step, sent) = classified.as_ref().map_or((step, None), |classified| (classified, Some(step)));
         let (key, context) = (key_of(step), self.context_for(&step.agent_id, Cow::Borrowed(context)));
         self.require_right_to_record(call, step)?;
-        self.admit()?;
+        self.observers.iter().try_for_each(|observer| observer.admit_record())?;
         self.link_to_parent(call, step).await.map_err(|error| error.within("step"))?;
 
         let decide = |view: View<'_>| {
@@ -61,7 +61,7 @@ impl Decider {
             }
         };
         let announce = |outcome: &Result<Recording, Error>, task: &mut TaskState| match outcome {
-            Ok(recording) => self.announce_record(call, &set, step, &context, recording, task),
+            Ok(recording) => self.announce_record(call, &set, (step, sent), &context, recording, task),
             Err(_) => self.emit(Event::MarkedIncomplete { call, key }),
         };
         Ok(self.take_turn(call, key, false, decide, announce).await??.recorded)
@@ -133,7 +133,7 @@ impl Decider {
         &self,
         call: &Call,
         set: &PolicySet,
-        step: &Behavior,
+        (step, sent): (&Behavior, Option<&Behavior>),
         context: &EvalContext,
         recording: &Recording,
         task: &mut TaskState,
@@ -142,6 +142,7 @@ impl Decider {
         if !repeated && number as usize == task.steps().len() {
             task.observe_newest(set.plans(&step.agent_id), step, call.now);
         }
-        self.emit(Event::Recorded { call, set, step, number, context, result: result.as_ref(), repeated });
+        let result = result.as_ref();
+        self.emit(Event::Recorded { call, set, step, sent, number, context, result, repeated });
     }
 }

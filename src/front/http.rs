@@ -148,7 +148,7 @@ async fn accept<T>(
         return Err(Refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, error));
     }
     let request =
-        limits.parse_object("request", &bytes).and_then(|mut members| read(&mut members)).map_err(refuse)?;
+        limits.parse_object("body", &bytes).and_then(|mut members| read(&mut members)).map_err(refuse)?;
     // The clock is read once the body is in, so that sending slowly cannot hold it back.
     Ok((call.again(), request))
 }

@@ -54,6 +54,7 @@ impl Shared {
             return Err("the service is shutting down".into());
         }
         self.sources.readiness()?;
+        self.decider.admit().map_err(|error| error.to_string())?;
         self.decider.store().ping().await.map_err(|error| error.to_string())
     }
 }

@@ -5,13 +5,24 @@ use clap::builder::RangedU64ValueParser;
 
 use crate::decider::{Limits, Settings};
 use crate::engine::{Aggregator, Max, Mean, WeightedSum};
-use crate::model::named;
+use crate::model::{Named, named};
 
 named! {
-    enum Scoring as "aggregator" {
+    pub(crate) enum Scoring as "aggregator" {
         Max = "max",
         Mean = "mean",
         WeightedSum = "weighted_sum",
+    }
+}
+
+impl Scoring {
+    pub fn aggregator(self, weights: &[(i64, f64)]) -> anyhow::Result<Box<dyn Aggregator>> {
+        Ok(match self {
+            Self::WeightedSum => Box::new(WeightedSum::new(weights.iter().copied())?),
+            _ if !weights.is_empty() => bail!("--weight needs --aggregator weighted_sum"),
+            Self::Max => Box::new(Max),
+            Self::Mean => Box::new(Mean),
+        })
     }
 }
 
@@ -19,7 +30,7 @@ pub(crate) fn positive() -> RangedU64ValueParser<usize> {
     (1..).into()
 }
 
-fn weight(text: &str) -> Result<(i64, f64), &'static str> {
+pub(crate) fn weight(text: &str) -> Result<(i64, f64), &'static str> {
     let parsed = text
         .split_once('=')
         .and_then(|(id, weight)| Some((id.trim().parse().ok()?, weight.trim().parse().ok()?)));
@@ -68,12 +79,6 @@ pub(crate) struct Args {
 
 impl Args {
     pub fn settings(&self) -> anyhow::Result<Settings> {
-        let aggregator: Box<dyn Aggregator> = match self.aggregator {
-            Scoring::WeightedSum => Box::new(WeightedSum::new(self.weight.iter().copied())?),
-            _ if !self.weight.is_empty() => bail!("--weight needs --aggregator weighted_sum"),
-            Scoring::Max => Box::new(Max),
-            Scoring::Mean => Box::new(Mean),
-        };
         let limits = Limits {
             request_bytes: self.max_request_bytes,
             json_depth: self.max_json_depth,
@@ -84,7 +89,8 @@ impl Args {
         };
         Ok(Settings {
             limits,
-            aggregator,
+            aggregator: self.aggregator.aggregator(&self.weight)?,
+            scoring: (self.aggregator.name(), self.weight.clone()),
             require_task_start: self.require_task_start,
             ..Settings::default()
         })
