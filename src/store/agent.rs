@@ -99,10 +99,9 @@ impl AgentState {
                 self.trim(header.at, SPARE_BYTES);
             }
             Change::Hold(step) => {
-                self.last_serial += 1;
                 let action_id = step.header()?.action_id.unwrap_or_default().into_owned();
-                self.hold_serials.insert((task.into(), action_id), self.last_serial);
-                self.held.insert(self.last_serial, step.without_output());
+                let serial = self.reserve(step);
+                self.hold_serials.insert((task.into(), action_id), serial);
             }
             Change::Release(action_id) => self.release(task, action_id),
             Change::Approval(approval) => {
@@ -123,9 +122,20 @@ impl AgentState {
         if !self.held.is_empty()
             && let Some(serial) = self.hold_serials.remove(&(task.into(), action_id.into()))
         {
-            self.held.remove(&serial);
-            self.cells.release(serial);
+            self.unreserve(serial);
         }
+    }
+
+    /// Counts a step as in flight, until [`Self::unreserve`] is given the serial.
+    pub(super) fn reserve(&mut self, step: &StoredStep) -> u64 {
+        self.last_serial += 1;
+        self.held.insert(self.last_serial, step.without_output());
+        self.last_serial
+    }
+
+    pub(super) fn unreserve(&mut self, serial: u64) {
+        self.held.remove(&serial);
+        self.cells.release(serial);
     }
 
     fn drop_approvals(&mut self, unwanted: impl Fn(&Approval) -> bool) {

@@ -38,6 +38,25 @@ type Shared<S> = Arc<Mutex<Slot<S>>>;
 /// The tasks of one id, sorted by agent. There is nearly always just one.
 type Namesakes = Vec<(Box<str>, Shared<TaskState>)>;
 
+/// An abandoned task, or a tombstone that has outlived its use.
+#[derive(Clone)]
+pub(super) struct Overdue {
+    agent: Box<str>,
+    task: Box<str>,
+    last_active: Time,
+    pub is_tombstone: bool,
+}
+
+impl Overdue {
+    pub fn key(&self) -> TaskKey<'_> {
+        TaskKey { agent: &self.agent, task: &self.task }
+    }
+
+    pub fn still_is(&self, task: &TaskState, last_active: Time) -> bool {
+        !task.is_blank() && (last_active, task.is_tombstone()) == (self.last_active, self.is_tombstone)
+    }
+}
+
 /// Locks are taken in the order task, agent, map.
 pub(crate) struct MemoryStore {
     tasks: DashMap<Box<str>, Namesakes>,
@@ -103,7 +122,7 @@ impl MemoryStore {
         }
     }
 
-    fn with_agent<T>(&self, agent: &str, now: Time, act: impl FnOnce(&mut AgentState) -> T) -> T {
+    pub(super) fn with_agent<T>(&self, agent: &str, now: Time, act: impl FnOnce(&mut AgentState) -> T) -> T {
         loop {
             let known = self.agents.get(agent).map(|slot| Arc::clone(&slot));
             let shared = known.unwrap_or_else(|| Arc::clone(&self.agents.entry(agent.into()).or_default()));
@@ -125,7 +144,7 @@ impl MemoryStore {
         }
     }
 
-    fn tidy_agents(&self, now: Time) {
+    pub(super) fn tidy_agents(&self, now: Time) {
         let agents: Vec<Box<str>> = self.agents.iter().map(|entry| entry.key().clone()).collect();
         agents.iter().for_each(|agent| self.with_agent(agent, now, |_| ()));
     }
@@ -173,25 +192,8 @@ impl MemoryStore {
         Ok(())
     }
 
-    fn all_tasks(&self) -> Vec<(Box<str>, Box<str>, Shared<TaskState>)> {
-        let mut all = Vec::new();
-        for entry in &self.tasks {
-            all.extend(
-                entry.iter().map(|(agent, slot)| (agent.clone(), entry.key().clone(), Arc::clone(slot))),
-            );
-        }
-        all
-    }
-}
-
-#[async_trait]
-impl Store for MemoryStore {
-    async fn transact(
-        &self,
-        key: TaskKey<'_>,
-        Timing { now, .. }: Timing,
-        turn: &mut dyn Turn,
-    ) -> Result<(), Error> {
+    /// [`Store::transact`], which here never has to wait.
+    pub(super) fn run(&self, key: TaskKey<'_>, now: Time, turn: &mut dyn Turn) -> Result<(), Error> {
         let room = self.room(now);
         loop {
             let shared = self.task(key);
@@ -218,6 +220,82 @@ impl Store for MemoryStore {
         }
     }
 
+    /// Acts on a task and the time of its last activity, without counting as activity.
+    pub(super) fn with_task<T>(
+        &self,
+        key: TaskKey<'_>,
+        act: impl FnOnce(&mut TaskState, &mut Time) -> T,
+    ) -> T {
+        loop {
+            let shared = self.task(key);
+            let slot = &mut *shared.lock();
+            if !slot.gone {
+                let outcome = act(&mut slot.state, &mut slot.last_active);
+                self.settle_task(key, slot);
+                return outcome;
+            }
+        }
+    }
+
+    /// Up to `most` abandoned tasks, and then the tombstones that must go, for their age or to make
+    /// room for those.
+    pub(super) fn overdue(&self, now: Time, max_age: TimeDelta, most: usize) -> Vec<Overdue> {
+        let mut all = Vec::new();
+        for entry in &self.tasks {
+            all.extend(
+                entry.iter().map(|(agent, slot)| (agent.clone(), entry.key().clone(), Arc::clone(slot))),
+            );
+        }
+        let (mut abandoned, mut tombstones) = (Vec::new(), Vec::new());
+        for (agent, task, shared) in all {
+            let slot = shared.lock();
+            let (last_active, is_tombstone) = (slot.last_active, slot.state.is_tombstone());
+            let found = Overdue { agent, task, last_active, is_tombstone };
+            if is_tombstone {
+                tombstones.push(found);
+            } else if !slot.state.is_blank() && abandoned.len() < most && now - last_active >= max_age {
+                abandoned.push(found);
+            }
+        }
+        tombstones.sort_by_key(|tombstone| std::cmp::Reverse(tombstone.last_active));
+        let young = tombstones.partition_point(|tombstone| now - tombstone.last_active <= TOMBSTONE_AGE);
+        let kept = young.min(MAX_TOMBSTONES.saturating_sub(abandoned.len()));
+        abandoned.extend(tombstones.into_iter().skip(kept));
+        abandoned
+    }
+
+    /// Turns an abandoned task into a tombstone, or a tombstone into nothing, unless it has been
+    /// active since. `flush` is handed an abandoned task.
+    pub(super) fn retire(
+        &self,
+        overdue: &Overdue,
+        now: Time,
+        flush: impl FnOnce(TaskState),
+    ) -> Result<(), Error> {
+        let key = overdue.key();
+        self.with_task(key, |task, last_active| {
+            if !overdue.still_is(task, *last_active) {
+                return Ok(());
+            }
+            let old = std::mem::take(task);
+            if !overdue.is_tombstone {
+                (*task, *last_active) = (TaskState::marked(Standing::Expired), now);
+                self.with_agent(key.agent, now, |agent| {
+                    old.releases().iter().try_for_each(|release| agent.apply(key.task, release))
+                })?;
+                flush(old);
+            }
+            Ok(())
+        })
+    }
+}
+
+#[async_trait]
+impl Store for MemoryStore {
+    async fn transact(&self, key: TaskKey<'_>, timing: Timing, turn: &mut dyn Turn) -> Result<(), Error> {
+        self.run(key, timing.now, turn)
+    }
+
     async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {
         let namesakes = self.tasks.get(task).map(|namesakes| namesakes.clone()).unwrap_or_default();
         let known = namesakes.into_iter().filter(|(_, slot)| !slot.lock().state.is_blank());
@@ -239,37 +317,12 @@ impl Store for MemoryStore {
         most: usize,
         flush: Flush<'_>,
     ) -> Result<usize, Error> {
-        let (mut swept, mut tombstones) = (0, Vec::new());
-        for (agent, task, shared) in self.all_tasks() {
-            let key = TaskKey { agent: &agent, task: &task };
-            let mut slot = shared.lock();
-            let is_tombstone =
-                |state: &TaskState| state.standing() == Standing::Expired && state.has_no_steps();
-            let is_live = !slot.state.is_blank() && !is_tombstone(&slot.state);
-            if is_live && swept < most && now - slot.last_active >= max_age {
-                flush(key, &slot.state);
-                let held = slot.state.in_flight().iter().filter_map(|held| held.step.action_id.clone());
-                self.with_agent(&agent, now, |state| {
-                    held.map(Change::Release).try_for_each(|c| state.apply(&task, &c))
-                })?;
-                (slot.state, slot.last_active) = (TaskState::marked(Standing::Expired), now);
-                self.settle_task(key, &mut slot);
+        let mut swept = 0;
+        for overdue in self.overdue(now, max_age, most) {
+            self.retire(&overdue, now, |task| {
+                flush(overdue.key(), &task);
                 swept += 1;
-            }
-            if is_tombstone(&slot.state) {
-                tombstones.push((slot.last_active, agent, task, Arc::clone(&shared)));
-            }
-        }
-        tombstones.sort_by_key(|(last_active, ..)| std::cmp::Reverse(*last_active));
-        for (rank, (last_active, agent, task, shared)) in tombstones.into_iter().enumerate() {
-            let mut slot = shared.lock();
-            if !slot.gone
-                && slot.last_active == last_active
-                && (rank >= MAX_TOMBSTONES || now - last_active > TOMBSTONE_AGE)
-            {
-                slot.state = TaskState::default();
-                self.settle_task(TaskKey { agent: &agent, task: &task }, &mut slot);
-            }
+            })?;
         }
         self.tidy_agents(now);
         Ok(swept)

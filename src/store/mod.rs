@@ -1,6 +1,10 @@
 //! What the service remembers of tasks and agents, behind one small trait.
 
 mod agent;
+#[cfg(feature = "service")]
+mod durable;
+#[cfg(feature = "service")]
+mod file;
 mod memory;
 mod step;
 mod task;
@@ -10,6 +14,8 @@ use std::time::Duration;
 pub(crate) use agent::AgentState;
 use async_trait::async_trait;
 use chrono::TimeDelta;
+#[cfg(feature = "service")]
+pub(crate) use file::FileStore;
 pub(crate) use memory::MemoryStore;
 pub(crate) use step::StoredStep;
 pub(crate) use task::{Ancestor, Standing, TaskState};

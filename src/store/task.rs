@@ -135,6 +135,16 @@ impl TaskState {
         self.standing
     }
 
+    /// For a store that reads the standing apart from the steps.
+    pub(super) fn set_standing(&mut self, standing: Standing) {
+        self.standing = standing;
+    }
+
+    /// The changes that withdraw every step in flight.
+    pub(super) fn releases(&self) -> Vec<Change> {
+        self.in_flight.iter().filter_map(|held| held.step.action_id.clone()).map(Change::Release).collect()
+    }
+
     /// Whether a `task.start` has been recorded.
     pub fn started(&self) -> bool {
         self.started
@@ -158,6 +168,11 @@ impl TaskState {
     /// Whether there is nothing to remember.
     pub fn is_blank(&self) -> bool {
         self.has_no_steps() && self.standing == Standing::Sound
+    }
+
+    /// Whether all that is left is the mark of having been swept.
+    pub fn is_tombstone(&self) -> bool {
+        self.has_no_steps() && self.standing == Standing::Expired
     }
 
     /// About how much memory the task takes.

@@ -1,22 +1,75 @@
 //! Where task state is kept.
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
 
 use crate::actors::Background;
 use crate::decider::Limits;
-use crate::store::{MemoryStore, Store};
+use crate::store::{FileStore, MemoryStore, Store};
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.trim().parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
+}
 
 #[derive(clap::Args)]
 #[group(skip)]
-pub(crate) struct Args {}
+#[command(next_help_heading = "Store")]
+pub(crate) struct Args {
+    /// Where history is kept: memory, file:DIR, redis://HOST, rediss://HOST or redis+cluster://HOST,HOST
+    // Plain text, because clap would repeat a value that it refuses, password and all.
+    #[arg(
+        long,
+        env = "PATHWARDEN_STORE",
+        hide_env_values = true,
+        default_value = "memory",
+        value_name = "STORE"
+    )]
+    store: String,
+    /// How long a call may wait for the store before it is refused
+    #[arg(long, env = "PATHWARDEN_STORE_TIMEOUT", default_value = "2", value_name = "SECONDS", value_parser = seconds)]
+    store_timeout: Duration,
+}
 
 impl Args {
     pub async fn open(
         &self,
         limits: &Limits,
-        _background: &Background,
+        background: &Background,
         _task_max_age: chrono::TimeDelta,
     ) -> anyhow::Result<Arc<dyn Store>> {
-        Ok(Arc::new(MemoryStore::new(limits.memory_bytes)))
+        let (limit, timeout) = (limits.memory_bytes, self.store_timeout);
+        match self.store.split_once(':') {
+            None if self.store == "memory" => Ok(Arc::new(MemoryStore::new(limit))),
+            Some(("file", path)) if !path.is_empty() => open_file(path, limit, timeout, background).await,
+            _ => bail!(
+                "--store must be memory, file:DIR, redis://HOST, rediss://HOST or redis+cluster://HOST,HOST"
+            ),
+        }
     }
+}
+
+async fn open_file(
+    path: &str,
+    limit: usize,
+    timeout: Duration,
+    background: &Background,
+) -> anyhow::Result<Arc<dyn Store>> {
+    // Once it is handled, a limit on the size of files is a failed write and no longer kills the process.
+    #[cfg(unix)]
+    drop(tokio::signal::unix::signal((nix::sys::signal::SIGXFSZ as i32).into())?);
+
+    let directory =
+        PathBuf::from(path.strip_prefix("//").filter(|rest| rest.starts_with('/')).unwrap_or(path));
+    let opened = tokio::task::spawn_blocking(move || FileStore::open(&directory, limit, timeout)).await?;
+    let store = Arc::new(opened.with_context(|| format!("the store in {path} cannot be used"))?);
+    let closing = Arc::clone(&store);
+    background.spawn(|stop| async move {
+        stop.cancelled().await;
+        closing.close().await;
+    });
+    Ok(store)
 }
