@@ -12,6 +12,8 @@ use crate::front::grpc::pb::admin_service_client::AdminServiceClient;
 use crate::front::grpc::pb::decision_service_client::DecisionServiceClient;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
+/// So that a call that waits on purpose notices a peer that has vanished.
+const KEEP_ALIVE: Duration = Duration::from_secs(60);
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
 #[derive(clap::Args)]
@@ -64,8 +66,11 @@ fn read(path: &Path) -> anyhow::Result<String> {
 impl Credentials {
     /// Fails if the service cannot be reached now.
     pub async fn connect(&self, address: &str) -> anyhow::Result<Connection> {
-        let channel = self.endpoint(address)?.connect().await;
-        self.over(channel.with_context(|| format!("cannot reach the service at {address}"))?)
+        let (endpoint, unreachable) =
+            (self.endpoint(address)?, || format!("cannot reach the service at {address}"));
+        // The endpoint's own limit does not cover every stage of every transport.
+        let channel = tokio::time::timeout(2 * CONNECT_TIME, endpoint.connect()).await;
+        self.over(channel.with_context(unreachable)?.with_context(unreachable)?)
     }
 
     /// Connects at the first call, and again whenever the connection is lost.
@@ -81,7 +86,7 @@ impl Credentials {
         };
         let endpoint = Endpoint::from_shared(url.clone())
             .with_context(|| format!("--server {address} is not an address"))?;
-        let endpoint = endpoint.connect_timeout(CONNECT_TIME);
+        let endpoint = endpoint.connect_timeout(CONNECT_TIME).tcp_keepalive(Some(KEEP_ALIVE));
         if !url.starts_with("https://") {
             if wants_tls {
                 bail!("--ca-cert and --client-cert need an https:// address");
@@ -95,6 +100,8 @@ impl Credentials {
         if let (Some(certificate), Some(key)) = (&self.client_cert, &self.client_key) {
             tls = tls.identity(Identity::from_pem(read(certificate)?, read(key)?));
         }
+        // A certificate names an IPv6 address without the URL's brackets.
+        let tls = tls.domain_name(endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']));
         endpoint.tls_config(tls).context("the TLS settings cannot be used")
     }
 
