@@ -216,7 +216,7 @@ impl Decider {
     ) -> (Decision, Option<(Behavior, String)>) {
         let Prepared { call, set, request, step } = *prepared;
         let question = Question { context: &request.context, now: call.now, detail: request.detail };
-        let mut decision = self.judge(set).step(step, past, question);
+        let mut decision = self.judge(set).step(step, false, past, question);
         let (mut rewriters, mut rewritten) = (Vec::new(), None);
         while !decision.blocks()
             && let Some((place, step_name, input)) = decision.demand.rewrite.take()
@@ -239,7 +239,7 @@ impl Decider {
             // Start from the caller's step: the inventory's view of the old call does not carry over.
             let changed = Behavior { step_name, input: Some(input), ..request.step.as_ref().clone() };
             let changed = set.classify(&changed).unwrap_or(changed);
-            decision = self.judge(set).step(&changed, past, question);
+            decision = self.judge(set).step(&changed, true, past, question);
             rewritten = Some(changed);
         }
         let first = rewriters.first().map(|policy| policy.name.to_string());

@@ -80,10 +80,11 @@ pub(crate) struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn step(self, step: &Behavior, past: &Past<'_>, question: Question<'_>) -> Decision {
+    /// `rewritten` says that a policy put this step in place of the caller's.
+    pub fn step(self, step: &Behavior, rewritten: bool, past: &Past<'_>, question: Question<'_>) -> Decision {
         let plans = self.set.plans(&step.agent_id);
         let mut check = Check::new(step, question.context, question.now, &self.set.screens);
-        (check.agent_cells, check.own_hold) = (past.agent_cells, past.own_hold);
+        (check.agent_cells, check.own_hold, check.rewritten) = (past.agent_cells, past.own_hold, rewritten);
 
         let mut violations = Violations { found: Vec::new(), explain: question.detail.explain };
         let candidates = self.applicable(plans.may_fail(check.kind), question.context);

@@ -137,6 +137,8 @@ pub(crate) struct Check<'a> {
     pub agent_cells: &'a Cells,
     /// This step's own hold among `agent_cells`, when it is being judged again.
     pub own_hold: Option<u64>,
+    /// The step is one that a policy put in place of the caller's.
+    pub rewritten: bool,
     screens: &'a Screens,
     screened: RefCell<Vec<(u64, bool)>>,
     input_text: OnceCell<String>,
@@ -156,6 +158,7 @@ impl<'a> Check<'a> {
             path: &NoSteps,
             agent_cells: Cells::EMPTY,
             own_hold: None,
+            rewritten: false,
             screens,
             screened: RefCell::default(),
             input_text: OnceCell::new(),

@@ -19,9 +19,11 @@ use pb::decision_service_server::DecisionServiceServer;
 pub(crate) use raw_struct::RawStruct;
 pub(crate) use status::error_of;
 use tonic::service::Routes;
+use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Status};
 
 use super::Shared;
+use super::auth::Authenticator;
 use crate::decider::Call;
 
 #[allow(clippy::all, clippy::restriction, missing_docs, dead_code)]
@@ -49,9 +51,20 @@ pub(crate) async fn router(
         DecisionServiceServer::new(Service(Arc::clone(shared))).max_decoding_message_size(readable);
     let admin = AdminServiceServer::new(Service(Arc::clone(shared)))
         .max_decoding_message_size(shared.loader.limits.bytes.saturating_add(1 << 20));
-    let routes = others
-        .add_service(decisions)
-        .add_service(admin)
+    let routes = if matches!(shared.authenticator, Authenticator::Open) {
+        others.add_service(decisions).add_service(admin)
+    } else {
+        // A unary message is read before its handler runs, so strangers are turned away before that.
+        let shared = Arc::clone(shared);
+        let known = move |request: Request<()>| {
+            shared.call("grpc", "Authenticate", request.metadata().as_ref(), request.extensions())?;
+            Ok(request)
+        };
+        others
+            .add_service(InterceptedService::new(decisions, known.clone()))
+            .add_service(InterceptedService::new(admin, known))
+    };
+    let routes = routes
         .add_service(health::service(shared).await)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
