@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use super::options::{deciding, policies};
+use super::options::{deciding, policies, privacy};
 use crate::decider::{Admission, Call, Decider, Evaluated, Evaluation, Settings};
 use crate::embedded::at_once;
 use crate::engine::Detail;
@@ -33,7 +33,8 @@ impl Args {
         } else if policies.is_empty() {
             writeln!(io::stderr(), "warning: no policy is loaded, so every step is allowed")?;
         }
-        Ok(Offline::new(policies, self.deciding.settings()?))
+        let redactor = privacy::Args::default().redactor(&self.policies.configured()?)?;
+        Ok(Offline::new(policies, Settings { redactor, ..self.deciding.settings()? }))
     }
 }
 

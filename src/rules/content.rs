@@ -2,52 +2,81 @@
 
 use serde_json::json;
 
-use super::compiler::non_empty;
 use super::pattern::{Anchor, Pattern};
 use super::registry::{ParamKind, RuleSpec};
-use super::{Check, Condition, Finding, Node, Undecided};
-use crate::model::json;
+use super::{Check, Compiler, Condition, Finding, Node, Undecided};
+use crate::document::{self, Problem, Table};
+use crate::model::{Named, json};
+use crate::privacy::{Detectors, Entity};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
+    let entities = json!({"type": "array", "items": {"enum": Entity::names()}});
     vec![
-        RuleSpec::new(
-            "pii_in_request",
-            "No pattern is found in the values of `input`.",
-            |params, compiler| {
-                let patterns =
-                    params.each("patterns", |node, _| compiler.pattern(node, Anchor::Anywhere, ".input"))?;
-                Ok(Node::leaf(NoPersonalData(non_empty(patterns.unwrap_or_default(), params, "patterns")?)))
-            },
-        )
-        .required("patterns", ParamKind::Texts, "Patterns in the syntax of Python's `re`.")
-        .example(json!({"patterns": [r"\b\d{3}-\d{2}-\d{4}\b"]})),
+        RuleSpec::new("pii_in_request", "No pattern or entity is found in the values of `input`.", compile)
+            .optional("patterns", ParamKind::Texts, "Patterns in the syntax of Python's `re`.")
+            .optional(
+                "entities",
+                ParamKind::Other(entities),
+                "Built-in detectors. Give these, patterns or both.",
+            )
+            .example(json!({"patterns": [r"\b\d{3}-\d{2}-\d{4}\b"]})),
     ]
 }
 
-struct NoPersonalData(Vec<Pattern>);
+fn compile(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
+    let patterns = params.each("patterns", |node, _| compiler.pattern(node, Anchor::Anywhere, ".input"))?;
+    let entities = params.each("entities", document::Node::word)?.unwrap_or_default();
+    let fault = if patterns.is_some() { "must not be empty" } else { "is missing" };
+    let patterns = patterns.unwrap_or_default();
+    if patterns.is_empty() && entities.is_empty() {
+        return Err(Problem::new(params.position_of("patterns"), format!("`patterns` {fault}"))
+            .help("give `patterns`, `entities` or both"));
+    }
+    Ok(Node::leaf(NoPersonalData { patterns, detectors: Detectors(entities) }))
+}
+
+struct NoPersonalData {
+    patterns: Vec<Pattern>,
+    detectors: Detectors,
+}
 
 impl NoPersonalData {
     fn first_match(&self, check: &Check<'_>) -> Result<Option<&Pattern>, Undecided> {
-        for pattern in &self.0 {
+        for pattern in &self.patterns {
             if check.matches(pattern, check.input_text())? {
                 return Ok(Some(pattern));
             }
         }
         Ok(None)
     }
+
+    /// Unlike a pattern, a detector also reads the names of the arguments.
+    fn first_entity(&self, check: &Check<'_>) -> Option<Entity> {
+        if self.detectors.0.is_empty() {
+            return None;
+        }
+        let names = check.step.input.iter().flat_map(|input| input.keys()).map(String::as_str);
+        let mut texts = std::iter::once(check.input_text()).chain(names);
+        texts.find_map(|text| self.detectors.find(text).first().map(|(entity, _)| *entity))
+    }
 }
 
 impl Condition for NoPersonalData {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(self.first_match(check)?.is_none())
+        Ok(self.first_entity(check).is_none() && self.first_match(check)?.is_none())
     }
 
     fn describe(&self, check: &Check<'_>, _passed: bool) -> Finding {
+        if let Some(entity) = self.first_entity(check) {
+            return Finding::new(format!("the input holds personal data: {entity}"))
+                .with("matched_entity", entity.name());
+        }
         match self.first_match(check) {
             Ok(Some(pattern)) => {
                 Finding::new(format!("the input holds text that matches {}", json::excerpt(pattern.source())))
                     .with("matched_pattern", pattern.source())
             }
+            _ if self.patterns.is_empty() => Finding::new("no entity is found in the input"),
             _ => Finding::new("no pattern is found in the input"),
         }
     }

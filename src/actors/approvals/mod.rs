@@ -1,8 +1,12 @@
-//! Waiting for approvals.
+//! Waiting for approvals, and asking a webhook for them.
+
+pub(crate) mod endpoint;
+mod webhook;
 
 use std::time::Duration;
 
 use tokio::sync::watch;
+pub(crate) use webhook::Webhook;
 
 use crate::decider::{Call, Decider, Event, Observer};
 use crate::model::{Approval, ApprovalState, Error};
