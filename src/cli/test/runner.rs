@@ -1,0 +1,116 @@
+//! Runs one case.
+
+use super::expectation::Observed;
+use super::report::CaseReport;
+use super::step::{Act, Step};
+use super::suite::Case;
+use crate::cli::offline::Offline;
+use crate::decider::{Admission, Call};
+use crate::embedded::at_once;
+use crate::engine::Detail;
+use crate::model::{Behavior, Error, EvalResult};
+use crate::store::TaskKey;
+
+struct Runner {
+    offline: Offline,
+    /// The id of the approval that was last asked for.
+    approval: Option<String>,
+    report: CaseReport,
+}
+
+/// A case ends at its first failure, since the later steps build on that one.
+pub(super) fn run(case: &Case, offline: Offline) -> CaseReport {
+    let report = CaseReport {
+        id: case.id.clone(),
+        description: case.description.clone(),
+        line: case.line,
+        ..CaseReport::default()
+    };
+    let mut runner =
+        Runner { offline: Offline { clock: Some(case.start), ..offline }, approval: None, report };
+    for (number, step) in (1..).zip(&case.steps) {
+        runner.offline.clock = step.at.or(runner.offline.clock);
+        if let Some((round, failure)) = (1..=step.repeat).find_map(|round| Some((round, runner.check(step)?)))
+        {
+            let place = match (case.steps.len(), step.repeat) {
+                (1, 1) => String::new(),
+                (_, 1) => format!("step {number}: "),
+                _ => format!("step {number}, round {round}: "),
+            };
+            (runner.report.line, runner.report.failure) = (step.line, Some(place + &failure));
+            break;
+        }
+    }
+    runner.report
+}
+
+fn key_of(step: &Behavior) -> TaskKey<'_> {
+    TaskKey { agent: &step.agent_id, task: &step.task_id }
+}
+
+impl Runner {
+    /// Takes the step, and says how it failed.
+    fn check(&mut self, step: &Step) -> Option<String> {
+        let observed = match self.take(step) {
+            Ok(observed) => observed?,
+            Err(error) => return Some(format!("the call was refused: {error}")),
+        };
+        if let Some(approval) = &observed.result.approval {
+            self.approval = Some(approval.id.clone());
+        }
+        self.report.triggered.extend(observed.triggered().map(|policy| policy.name.clone()));
+        if let Some(expectation) = &step.expectation {
+            self.report.note(expectation, &observed);
+            return expectation.difference(&observed);
+        }
+        // Otherwise the case would go on with another history than its author has in mind.
+        let is_setup = matches!(step.act, Act::Evaluate(_, Admission::Hold | Admission::Record));
+        (is_setup && observed.result.blocked)
+            .then(|| format!("the step is blocked, and no `expect` says so ({})", observed.account()))
+    }
+
+    fn take(&mut self, step: &Step) -> Result<Option<Observed>, Error> {
+        let local = Call::local("Test");
+        let call = Call { now: self.offline.clock.unwrap_or(local.now), ..local };
+        let decider = &self.offline.decider;
+        match &step.act {
+            Act::Evaluate(intended, admission) => {
+                let evaluated = self.offline.evaluate(intended, &step.context, *admission, false)?;
+                let (mut result, mut output) = (evaluated.result, None);
+                if let Some(recorded) = evaluated.recorded {
+                    output = recorded.output;
+                    if let Some(after) = recorded.result {
+                        result.action = result.action.max(after.action);
+                        result.policies.extend(after.policies);
+                    }
+                }
+                return Ok(Some(Observed { result, output }));
+            }
+            Act::Record(done) => {
+                let recorded = self.offline.record(done, &step.context)?;
+                let result = recorded.result.unwrap_or_else(|| EvalResult::new(0.0, Vec::new(), "".into()));
+                return Ok(Some(Observed { result, output: recorded.output }));
+            }
+            Act::Register(agent) => {
+                let evaluated =
+                    decider.evaluate_registration(&call, agent, &step.context, Detail::default())?;
+                return Ok(Some(Observed { result: evaluated.result, output: None }));
+            }
+            Act::Release(held) => {
+                at_once(decider.release(&call, key_of(held), held.action_id.as_deref().unwrap_or_default()))?
+            }
+            Act::EndTask(member) => at_once(decider.end_task(&call, key_of(member)))?,
+            Act::Settle { approve } => {
+                let unasked = || Error::NotFound("no earlier step has asked for an approval".into());
+                let id = self.approval.as_deref().ok_or_else(unasked)?;
+                at_once(decider.resolve_approval(&call, None, id, *approve, ""))?;
+            }
+            Act::Advance(length) => {
+                let later = call.now.checked_add_signed(*length);
+                self.offline.clock = Some(later.ok_or_else(|| Error::invalid("advance", "is too far"))?);
+            }
+            Act::Nothing => {}
+        }
+        Ok(None)
+    }
+}
