@@ -113,6 +113,7 @@ impl Policies {
     /// The same policies, in shadow mode. A shadow source that is missing blocks nothing.
     pub(crate) fn in_shadow(mut self) -> Self {
         self.listings_mut().for_each(|listing| listing.shadow = true);
+        self.tools.iter_mut().for_each(|rule| rule.list = super::tools::lists::shadow_of(rule.list));
         self.gaps.clear();
         self
     }

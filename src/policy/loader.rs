@@ -1,6 +1,9 @@
 //! Reads a policy file of any format.
 
-use super::{Policies, manifest, packs};
+use std::sync::Arc;
+
+use super::kvlar::templates;
+use super::{Format, Inventory, Policies, kvlar, manifest, packs};
 use crate::document::{self, Diagnostic, Position, Problem};
 use crate::rules::Rules;
 
@@ -15,6 +18,38 @@ pub(crate) struct FileLimits {
 impl FileLimits {
     pub const DEFAULT: Self =
         Self { bytes: document::DEFAULT_MAX_BYTES, policies: 10_000, compound_depth: 32 };
+}
+
+/// Hands the loader the files that a Kvlar file extends.
+pub(crate) trait Files {
+    /// The file that `from` calls `reference`, or why there is none.
+    fn read(&mut self, from: &str, reference: &str) -> Result<Base, String>;
+}
+
+pub(crate) struct Base {
+    pub name: String,
+    /// The same by whichever path the file is reached.
+    pub identity: String,
+    pub bytes: Vec<u8>,
+}
+
+/// For text that came from a caller or a URL, which must not reach this machine's files.
+pub(crate) struct NoFiles;
+
+impl Files for NoFiles {
+    fn read(&mut self, _: &str, _: &str) -> Result<Base, String> {
+        Err("only a policy that is read from disk may extend a file".into())
+    }
+}
+
+/// The inventory that policies are checked against.
+#[derive(Debug, Clone, Default)]
+pub(crate) enum Stock {
+    #[default]
+    None,
+    Loaded(Arc<Inventory>),
+    /// One is named and did not load, so neither does a policy that depends on it.
+    Failed,
 }
 
 /// Why a policy file did not load.
@@ -56,6 +91,7 @@ impl std::error::Error for LoadError {}
 pub struct Loader {
     pub(crate) rules: Rules,
     pub(crate) limits: FileLimits,
+    pub(crate) inventory: Stock,
 }
 
 impl Default for Loader {
@@ -72,7 +108,7 @@ impl Loader {
 
     /// A loader of these rules.
     pub fn with_rules(rules: Rules) -> Self {
-        Self { rules, limits: FileLimits::DEFAULT }
+        Self { rules, limits: FileLimits::DEFAULT, inventory: Stock::None }
     }
 
     /// Compiles one file, JSON or YAML, in UTF-8 or UTF-16. `name` is for diagnostics.
@@ -81,27 +117,58 @@ impl Loader {
     ///
     /// A file loads whole or not at all.
     pub fn load(&self, name: &str, content: impl AsRef<[u8]>) -> Result<Policies, LoadError> {
+        self.load_among(name, content.as_ref(), &mut NoFiles, false)
+    }
+
+    /// As [`Self::load`], with the `files` that it may extend. In a directory of policies, an
+    /// inventory or a configuration is passed over; named by itself, it is a mistake.
+    pub(crate) fn load_among(
+        &self,
+        name: &str,
+        content: &[u8],
+        files: &mut dyn Files,
+        in_directory: bool,
+    ) -> Result<Policies, LoadError> {
         let mut all = Policies::default();
-        for document in
-            self.documents(name, content.as_ref()).map_err(|problem| problem.in_file(name, None))?
-        {
-            all = all.and(manifest::load(self, name, document)?);
+        for document in self.documents(name, content).map_err(|problem| problem.in_file(name, None))? {
+            let at = document.at;
+            let misplaced = |what: &str, flag: &str| {
+                let message = format!("this is {what}, and holds no policies");
+                Problem::new(at, message).help(format!("name it with {flag}")).in_file(name, None)
+            };
+            match Format::of(&document) {
+                Format::Paths | Format::OpenAgentPolicy => {
+                    all = all.and(manifest::load(self, name, document)?)
+                }
+                Format::Kvlar => all = all.and(kvlar::load(self, name, &document, files)?),
+                Format::Inventory if !in_directory => {
+                    return Err(misplaced("an inventory", "--inventory").into());
+                }
+                Format::Config if !in_directory => {
+                    return Err(misplaced("a configuration", "--config").into());
+                }
+                Format::Inventory if matches!(self.inventory, Stock::None) => {
+                    all.warnings.push(misplaced("an inventory that is not in use", "--inventory"))
+                }
+                Format::Inventory | Format::Config => {}
+            }
         }
         self.check_count(all.listings().count(), Position::START)
             .map_err(|problem| problem.in_file(name, None))?;
         Ok(all)
     }
 
-    /// Compiles a built-in pack, such as `starter`.
+    /// Compiles a built-in pack, such as `starter` or `kvlar/github`.
     ///
     /// # Errors
     ///
     /// If there is no such pack.
     pub fn pack(&self, name: &str) -> Result<Policies, LoadError> {
         let source = format!("pack:{name}");
+        let template = || templates::text(name.strip_prefix(templates::PACK_PREFIX)?);
         let unknown =
             || Problem::unknown(Position::START, "pack", name, &packs::names()).in_file(&source, None);
-        self.load(&source, packs::text(name).ok_or_else(unknown)?)
+        self.load(&source, packs::text(name).or_else(template).ok_or_else(unknown)?)
     }
 
     /// Compiles a set from the platform, which cannot be mended on the spot: unknown keys are
@@ -110,7 +177,7 @@ impl Loader {
         manifest::load_leniently(self, source, policies)
     }
 
-    fn documents(&self, name: &str, bytes: &[u8]) -> Result<Vec<document::Node>, Problem> {
+    pub(crate) fn documents(&self, name: &str, bytes: &[u8]) -> Result<Vec<document::Node>, Problem> {
         if bytes.len() > self.limits.bytes {
             return Err(Problem::new(
                 Position::START,

@@ -1,17 +1,23 @@
 //! Policy files in; a compiled set, or diagnostics, out.
 
 mod compiled;
+mod format;
+pub(crate) mod inventory;
+pub(crate) mod kvlar;
 mod loader;
 mod manifest;
 pub(crate) mod packs;
 mod plan;
+mod reading;
 pub(crate) mod schema;
 mod set;
 mod tools;
 
 pub use compiled::Policies;
 pub(crate) use compiled::{Listing, Policy};
-pub(crate) use loader::FileLimits;
+pub(crate) use format::Format;
+pub(crate) use inventory::Inventory;
+pub(crate) use loader::{Base, FileLimits, Files, NoFiles, Stock};
 pub use loader::{LoadError, Loader};
 pub(crate) use plan::Plans;
 pub(crate) use set::{FailMode, PolicySet};

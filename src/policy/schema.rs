@@ -20,7 +20,7 @@ pub(crate) fn of_path_policies(rules: &Rules) -> Value {
         })
     });
     let policies = json!({"type": "array", "items": {"$ref": "#/definitions/policy"}});
-    let mode = json!({"enum": Mode::names(), "default": "enforce"});
+    let mode = mode();
     json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "Pathwarden path policies",
@@ -66,4 +66,22 @@ pub(crate) fn of_path_policies(rules: &Rules) -> Value {
             },
         },
     })
+}
+
+/// `schema` as a document of its own.
+pub(super) fn document(title: &str, schema: Value) -> Value {
+    let mut whole = json!({"$schema": "http://json-schema.org/draft-07/schema#", "title": title});
+    if let (Value::Object(whole), Value::Object(schema)) = (&mut whole, schema) {
+        whole.extend(schema);
+    }
+    whole
+}
+
+/// An object with no keys but these.
+pub(super) fn closed(properties: Value, required: &[&str]) -> Value {
+    json!({"type": "object", "properties": properties, "required": required, "additionalProperties": false})
+}
+
+pub(super) fn mode() -> Value {
+    json!({"enum": Mode::names(), "default": "enforce"})
 }

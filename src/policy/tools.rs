@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Listing;
-use crate::model::{Behavior, Object, Severity, named};
+use crate::model::{Behavior, Named, Object, Severity, named};
 use crate::rules::Node;
 
 named! {
@@ -84,6 +84,53 @@ pub(crate) struct ToolRule {
     pub message: Option<String>,
     /// The format implies this rule, as it does a default; no user wrote it, and it is not listed.
     pub implied: bool,
+}
+
+impl ToolRule {
+    /// An enabled rule of the first rank, with no parameters and no message.
+    pub(super) fn new(
+        name: &str,
+        source: &str,
+        list: &'static str,
+        trigger: Trigger,
+        effect: Effect,
+        when: Node,
+    ) -> Self {
+        let listing = Listing {
+            id: None,
+            name: name.into(),
+            scope: trigger.name(),
+            rule_type: effect.name().into(),
+            params: Arc::default(),
+            severity: effect.severity(),
+            enabled: true,
+            shadow: false,
+            agent_id: None,
+            risk_classification: None,
+            description: String::new(),
+            source: source.into(),
+        };
+        Self { listing, trigger, list, rank: 0, when: Arc::new(when), effect, message: None, implied: false }
+    }
+}
+
+/// The values of [`ToolRule::list`].
+pub(super) mod lists {
+    pub const KVLAR: &str = "kvlar";
+    pub const OPENAGENTPOLICY: &str = "openagentpolicy";
+    /// A default of `block`, after the rules that lift it.
+    pub const DEFAULT_ACTION: &str = "openagentpolicy default";
+    /// The warnings of `on_policy_error`.
+    pub const ERRORS: &str = "openagentpolicy errors";
+
+    /// Where the rules of a whole source in shadow go, so that no enforced match hides them.
+    pub fn shadow_of(list: &'static str) -> &'static str {
+        match list {
+            KVLAR => "kvlar in shadow",
+            OPENAGENTPOLICY => "openagentpolicy in shadow",
+            other => other,
+        }
+    }
 }
 
 /// Knows what kind of step a tool's calls are.

@@ -1,11 +1,13 @@
 //! Which local policies to load.
 
 use std::path::PathBuf;
+use std::sync::LazyLock;
 
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 
 use super::deciding::positive;
 use crate::actors::policy_files::Selection;
+use crate::policy::kvlar::templates;
 use crate::policy::{FileLimits, Loader, Policies, packs};
 
 /// How policy files are read.
@@ -53,16 +55,26 @@ pub(crate) struct Args {
     pub policies: Vec<PathBuf>,
     /// A built-in set of policies; repeatable
     #[arg(long, env = "PATHWARDEN_PACKS", value_name = "NAME", value_delimiter = ',')]
-    #[arg(value_parser = PossibleValuesParser::new(packs::names()))]
+    #[arg(value_parser = PossibleValuesParser::new(pack_names()))]
     pub pack: Vec<String>,
     /// A file, a directory or pack:NAME to evaluate and log, and never enforce; repeatable
     #[arg(long, env = "PATHWARDEN_SHADOW", value_name = "PATH", value_delimiter = ',')]
     pub shadow: Vec<PathBuf>,
+    /// The inventory of tools: a file, a directory or a URL
+    #[arg(long, env = "PATHWARDEN_INVENTORY", value_name = "PATH", hide_env_values = true)]
+    pub inventory: Option<PathBuf>,
     /// An openagentpolicy.yaml
     #[arg(long, env = "PATHWARDEN_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
     #[command(flatten)]
     pub loader: LoaderArgs,
+}
+
+fn pack_names() -> Vec<&'static str> {
+    static TEMPLATES: LazyLock<Vec<String>> = LazyLock::new(|| {
+        templates::names().iter().map(|name| format!("{}{name}", templates::PACK_PREFIX)).collect()
+    });
+    packs::names().into_iter().chain(TEMPLATES.iter().map(String::as_str)).collect()
 }
 
 impl Args {
@@ -80,6 +92,7 @@ impl Args {
             paths: self.policies.clone(),
             packs,
             shadows: self.shadow.clone(),
+            inventory: self.inventory.clone(),
         })
     }
 

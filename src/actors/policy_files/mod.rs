@@ -1,12 +1,18 @@
 //! Finds and reads policy files on disk.
 
+mod location;
+mod selection;
+
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+pub(crate) use location::Location;
+pub(crate) use selection::{Loaded, Selection, load_inventory};
+
 use crate::document::{Diagnostic, Position, Problem};
-use crate::policy::{LoadError, Loader, Policies};
+use crate::policy::{Base, Files, LoadError, Loader, Policies};
 
 const MAX_FILES: usize = 10_000;
 
@@ -64,74 +70,59 @@ pub(crate) fn list(path: &Path) -> Result<Vec<PathBuf>, Diagnostic> {
     Ok(files)
 }
 
+/// Reads the files that a Kvlar file extends, and notes each.
+struct Disk<'a> {
+    limit: usize,
+    read: &'a mut Vec<PathBuf>,
+}
+
+impl Files for Disk<'_> {
+    fn read(&mut self, from: &str, reference: &str) -> Result<Base, String> {
+        let path: PathBuf = Path::new(from).with_file_name("").join(reference).components().collect();
+        self.read.push(path.clone());
+        let identity = path.canonicalize().map_err(|error| error.to_string())?;
+        if !identity.is_file() {
+            return Err("it is not a file".into());
+        }
+        let bytes = read_bounded(&path, self.limit).map_err(|error| error.message)?;
+        Ok(Base { name: path.to_string_lossy().into(), identity: identity.to_string_lossy().into(), bytes })
+    }
+}
+
 /// Loads one file. Every file that this reads, whether or not it loads, is added to `read`.
 pub(crate) fn load_file(
     loader: &Loader,
     path: &Path,
     read: &mut Vec<PathBuf>,
 ) -> Result<Policies, LoadError> {
-    read.push(path.into());
-    loader.load(&path.to_string_lossy(), read_bounded(path, loader.limits.bytes)?)
+    load_listed(loader, path, path, read)
+}
+
+/// Loads one of the files that [`list`] gave for `source`.
+pub(crate) fn load_listed(
+    loader: &Loader,
+    source: &Path,
+    file: &Path,
+    read: &mut Vec<PathBuf>,
+) -> Result<Policies, LoadError> {
+    read.push(file.into());
+    let limit = loader.limits.bytes;
+    loader.load_among(
+        &file.to_string_lossy(),
+        &read_bounded(file, limit)?,
+        &mut Disk { limit, read },
+        file != source,
+    )
 }
 
 /// Loads a file or a directory, whole or not at all.
 pub(crate) fn load(loader: &Loader, path: &Path, read: &mut Vec<PathBuf>) -> Result<Policies, LoadError> {
     let (mut all, mut errors) = (Policies::default(), Vec::new());
     for file in list(path)? {
-        match load_file(loader, &file, read) {
+        match load_listed(loader, path, &file, read) {
             Ok(policies) => all = all.and(policies),
             Err(failure) => errors.extend(failure.errors),
         }
     }
     if errors.is_empty() { Ok(all) } else { Err(LoadError { errors }) }
-}
-
-/// The sources other than the platform.
-#[derive(Clone)]
-pub(crate) struct Selection {
-    pub loader: Loader,
-    pub paths: Vec<PathBuf>,
-    pub packs: Vec<String>,
-    /// Files, directories or `pack:NAME`s that are evaluated and never enforced.
-    pub shadows: Vec<PathBuf>,
-}
-
-/// One try at loading one source.
-pub(crate) struct Loaded {
-    /// The same at every try.
-    pub name: String,
-    /// `file`, `pack` or `url`.
-    pub kind: &'static str,
-    pub shadow: bool,
-    /// A shadow source's policies are in shadow mode already.
-    pub outcome: Result<Policies, LoadError>,
-    /// The files and directories on which the outcome depends.
-    pub depends_on: Vec<PathBuf>,
-}
-
-impl Selection {
-    /// Tries every source, always in the same order. It blocks while it reads and compiles.
-    pub fn load(&self) -> Vec<Loaded> {
-        let pack = |name: &str| Loaded {
-            name: format!("pack:{name}"),
-            kind: "pack",
-            shadow: false,
-            outcome: self.loader.pack(name),
-            depends_on: Vec::new(),
-        };
-        let path = |path: &PathBuf| {
-            let mut depends_on = vec![path.clone()];
-            let outcome = load(&self.loader, path, &mut depends_on);
-            Loaded { name: path.display().to_string(), kind: "file", shadow: false, outcome, depends_on }
-        };
-        let shadow = |source: &PathBuf| {
-            let loaded = source
-                .to_str()
-                .and_then(|name| name.strip_prefix("pack:"))
-                .map_or_else(|| path(source), pack);
-            Loaded { shadow: true, outcome: loaded.outcome.map(Policies::in_shadow), ..loaded }
-        };
-        let enforced = self.paths.iter().map(path).chain(self.packs.iter().map(|name| pack(name)));
-        enforced.chain(self.shadows.iter().map(shadow)).collect()
-    }
 }

@@ -1,0 +1,117 @@
+//! Loads every source that the operator named, other than the platform.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Location;
+use crate::document::{Position, Problem};
+use crate::policy::{Format, Inventory, LoadError, Loader, Policies, Stock};
+
+/// The sources other than the platform.
+#[derive(Clone)]
+pub(crate) struct Selection {
+    pub loader: Loader,
+    /// Files, directories or URLs.
+    pub paths: Vec<PathBuf>,
+    pub packs: Vec<String>,
+    /// Files, directories, URLs or `pack:NAME`s that are evaluated and never enforced.
+    pub shadows: Vec<PathBuf>,
+    pub inventory: Option<PathBuf>,
+}
+
+/// One try at loading one source.
+pub(crate) struct Loaded {
+    /// The same at every try.
+    pub name: String,
+    /// `file`, `pack` or `url`.
+    pub kind: &'static str,
+    pub shadow: bool,
+    /// A shadow source's policies are in shadow mode already.
+    pub outcome: Result<Policies, LoadError>,
+    /// The files and directories on which the outcome depends.
+    pub depends_on: Vec<PathBuf>,
+}
+
+impl Selection {
+    /// Tries every source, always in the same order. It blocks while it reads and compiles.
+    pub fn load(&self) -> Vec<Loaded> {
+        let (loader, inventory) = self.stocked();
+        let inventory_files = inventory.as_ref().map(|loaded| loaded.depends_on.clone()).unwrap_or_default();
+        let pack = |name: &str| Loaded {
+            name: format!("pack:{name}"),
+            kind: "pack",
+            shadow: false,
+            outcome: loader.pack(name),
+            depends_on: Vec::new(),
+        };
+        let path = |path: &PathBuf| {
+            let (location, mut depends_on) = (Location::of(path), Vec::new());
+            let name = location.name();
+            let outcome = match location {
+                Location::Disk(path) => {
+                    depends_on.push(path.into());
+                    super::load(&loader, path, &mut depends_on)
+                }
+                Location::Web(_) => location
+                    .read(loader.limits.bytes)
+                    .map_err(LoadError::from)
+                    .and_then(|body| loader.load(&name, body)),
+            };
+            depends_on.extend(inventory_files.iter().cloned());
+            Loaded { name, kind: location.kind(), shadow: false, outcome, depends_on }
+        };
+        let shadow = |source: &PathBuf| {
+            let loaded = source
+                .to_str()
+                .and_then(|name| name.strip_prefix("pack:"))
+                .map_or_else(|| path(source), pack);
+            Loaded { shadow: true, outcome: loaded.outcome.map(Policies::in_shadow), ..loaded }
+        };
+        let enforced = self.paths.iter().map(path).chain(self.packs.iter().map(|name| pack(name)));
+        inventory.into_iter().chain(enforced).chain(self.shadows.iter().map(shadow)).collect()
+    }
+
+    /// The loader with the inventory as it is now, and that inventory as a source.
+    pub fn stocked(&self) -> (Loader, Option<Loaded>) {
+        let Some(source) = &self.inventory else { return (self.loader.clone(), None) };
+        let (location, mut depends_on) = (Location::of(source), Vec::new());
+        let loaded = load_inventory(&self.loader, source, &mut depends_on).map(Arc::new);
+        let inventory = loaded.clone().map_or(Stock::Failed, Stock::Loaded);
+        let (name, kind) = (format!("inventory:{}", location.name()), location.kind());
+        let source =
+            Loaded { name, kind, shadow: false, outcome: loaded.map(Inventory::policies), depends_on };
+        (Loader { inventory, ..self.loader.clone() }, Some(source))
+    }
+}
+
+/// Reads a file, a URL, or the inventories among the files of a directory. Adds to `read` what it reads.
+pub(crate) fn load_inventory(
+    loader: &Loader,
+    source: &Path,
+    read: &mut Vec<PathBuf>,
+) -> Result<Inventory, LoadError> {
+    let documents = |location: Location<'_>| {
+        let (name, bytes) = (location.name(), location.read(loader.limits.bytes)?);
+        let documents = loader.documents(&name, &bytes).map_err(|problem| problem.in_file(&name, None))?;
+        Ok::<_, LoadError>(documents.into_iter().map(move |document| (name.clone(), document)))
+    };
+    let location = Location::of(source);
+    read.extend(matches!(location, Location::Disk(_)).then(|| source.into()));
+    if !source.is_dir() {
+        return Inventory::of(documents(location)?);
+    }
+    let mut found = Vec::new();
+    for file in super::list(source)? {
+        read.push(file.clone());
+        found.extend(
+            documents(Location::Disk(&file))?
+                .filter(|(_, document)| Format::of(document) == Format::Inventory),
+        );
+    }
+    if found.is_empty() {
+        return Err(Problem::new(Position::START, "holds no inventory")
+            .in_file(&location.name(), None)
+            .into());
+    }
+    Inventory::of(found)
+}

@@ -1,0 +1,206 @@
+//! A property that the inventory gives a tool's calls: fixed, or taken from their arguments.
+
+use regex::Regex;
+use serde_json::Value;
+
+use crate::document::{Node, Problem, Shape, Table};
+use crate::model::{Object, json, named};
+use crate::policy::reading::{self, one_or_many};
+use crate::rules::tool::{Domains, Glob, Path, addresses_in, hosts_in};
+
+/// Stands for a host that cannot be vouched for. It is in no domain.
+const NO_HOST: &str = "(no readable host)";
+
+named! {
+    /// Which part of the arguments becomes the property.
+    pub(super) enum Take as "part" {
+        Value = "value",
+        Host = "host",
+        Addresses = "addresses",
+    }
+}
+
+pub(super) struct Property {
+    path: Vec<String>,
+    source: Source,
+}
+
+enum Source {
+    Fixed(Value),
+    Taken { arguments: Vec<Path>, take: Take },
+    Labelled { arguments: Vec<Path>, labels: Vec<Label>, otherwise: Option<Value> },
+}
+
+struct Label {
+    value: Value,
+    /// In lower case.
+    globs: Vec<Glob>,
+    regex: Option<Regex>,
+    outside: Option<Domains>,
+}
+
+/// `declared` is the tool's arguments, if it lists them.
+pub(super) fn read_all(table: Table<'_>, declared: Option<&[&str]>) -> Result<Vec<Property>, Problem> {
+    let mut all = Vec::new();
+    for entry in table.entries {
+        let path: Vec<_> = entry.key.split('.').map(String::from).collect();
+        let is_taken = ["argument", "take", "labels"].iter().any(|key| entry.value.get(key).is_some());
+        match &entry.value.shape {
+            Shape::Map(_) if is_taken => {
+                all.push(Property { path, source: source(entry.value.table(&entry.key)?, declared)? })
+            }
+            Shape::Map(_) => {
+                let inner = read_all(entry.value.table(&entry.key)?, declared)?;
+                all.extend(
+                    inner.into_iter().map(|own| Property { path: [path.clone(), own.path].concat(), ..own }),
+                );
+            }
+            _ => all.push(Property { path, source: Source::Fixed(entry.value.to_json()) }),
+        }
+    }
+    Ok(all)
+}
+
+fn source(table: Table<'_>, declared: Option<&[&str]>) -> Result<Source, Problem> {
+    let argument = |node: &Node| {
+        let name = node.text("argument")?;
+        let is_it =
+            |own: &&str| name.strip_prefix(*own).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+        match declared {
+            Some(declared) if !declared.iter().any(is_it) => {
+                Err(Problem::unknown(node.at, "argument", name, declared))
+            }
+            _ => Ok(Path::new(name)),
+        }
+    };
+    let is_labelled = table.get("labels").is_some();
+    table.only(
+        "key",
+        if is_labelled { &["argument", "labels", "otherwise"] } else { &["argument", "take", "labels"] },
+    )?;
+    let arguments = table.required("argument", |node, _| one_or_many(node).iter().map(argument).collect())?;
+    Ok(match table.each("labels", |node, _| Label::read(node.table("a label")?))? {
+        Some(labels) => {
+            Source::Labelled { arguments, labels, otherwise: table.get("otherwise").map(Node::to_json) }
+        }
+        None => Source::Taken { arguments, take: table.optional("take", Node::word)?.unwrap_or(Take::Value) },
+    })
+}
+
+impl Label {
+    fn read(table: Table<'_>) -> Result<Self, Problem> {
+        table.only("key", &["value", "glob", "regex", "outside"])?;
+        let globs = table.get("glob").map(one_or_many).unwrap_or_default();
+        let label = Self {
+            value: table.required("value", |node, _| Ok(node.to_json()))?,
+            globs: globs
+                .iter()
+                .map(|node| reading::glob(node, &node.label("glob")?.to_lowercase()))
+                .collect::<Result<_, _>>()?,
+            regex: table.optional("regex", reading::regex)?,
+            outside: table.optional("outside", reading::domains)?,
+        };
+        if label.globs.is_empty() && label.regex.is_none() && label.outside.is_none() {
+            return Err(Problem::new(table.at, "a label needs `glob`, `regex` or `outside`"));
+        }
+        Ok(label)
+    }
+
+    /// A value that cannot be read fits, so that an odd shape does not shed a label.
+    fn fits(&self, value: &Value) -> bool {
+        if value.is_object() {
+            return true;
+        }
+        let text = json::text(value);
+        let globbed =
+            || spellings(&text).iter().any(|path| self.globs.iter().any(|glob| glob.is_match(path)));
+        let outside = |domains: &Domains| {
+            hosts_in(value).is_none_or(|hosts| hosts.iter().any(|host| !domains.contains(host)))
+        };
+        (!self.globs.is_empty() && globbed())
+            || self.regex.as_ref().is_some_and(|regex| regex.is_match(&text))
+            || self.outside.as_ref().is_some_and(outside)
+    }
+}
+
+/// A text as written, and as the path that it resolves to, with and without a leading slash.
+fn spellings(text: &str) -> [String; 3] {
+    let (written, mut parts) = (text.to_lowercase(), Vec::new());
+    for part in written.trim().split(['/', '\\']) {
+        match part {
+            "" | "." => {}
+            ".." => drop(parts.pop()),
+            _ => parts.push(part),
+        }
+    }
+    let resolved = parts.join("/");
+    [format!("/{resolved}"), resolved, written]
+}
+
+impl Property {
+    /// Sets the property, over whatever the caller said. With nothing to say it changes nothing.
+    pub fn apply(&self, input: Option<&Object>, properties: &mut Option<Object>) {
+        let Some(((last, groups), value)) = self.path.split_last().zip(self.source.value(input)) else {
+            return;
+        };
+        let mut object = properties.get_or_insert_default();
+        for group in groups {
+            let slot = object.entry(group).or_insert(Value::Null);
+            if !slot.is_object() {
+                *slot = Object::new().into();
+            }
+            let Value::Object(inner) = slot else { return };
+            object = inner;
+        }
+        object.insert(last.clone(), value);
+    }
+}
+
+impl Source {
+    fn value(&self, input: Option<&Object>) -> Option<Value> {
+        let given = |arguments: &[Path]| -> Vec<&Value> {
+            let readings =
+                input.into_iter().flat_map(|input| arguments.iter().flat_map(|path| path.readings(input)));
+            readings.flatten().filter(|value| !value.is_null()).collect()
+        };
+        match self {
+            Self::Fixed(value) => Some(value.clone()),
+            Self::Taken { arguments, take } => taken(&given(arguments), *take),
+            Self::Labelled { arguments, labels, otherwise } => {
+                let values = items(&given(arguments));
+                let label = labels.iter().find(|label| values.iter().any(|value| label.fits(value)));
+                label.map(|label| &label.value).or(otherwise.as_ref()).cloned()
+            }
+        }
+    }
+}
+
+/// The values, with each list replaced by its items.
+fn items<'a>(values: &[&'a Value]) -> Vec<&'a Value> {
+    let spread = |value: &&'a Value| match value {
+        Value::Array(inner) => items(&inner.iter().collect::<Vec<_>>()),
+        _ => vec![*value],
+    };
+    values.iter().flat_map(spread).collect()
+}
+
+fn taken(values: &[&Value], take: Take) -> Option<Value> {
+    let single_or_list =
+        |mut found: Vec<Value>| if found.len() > 1 { Some(found.into()) } else { found.pop() };
+    match take {
+        Take::Value => single_or_list(values.iter().map(|&value| value.clone()).collect()),
+        Take::Host => {
+            let hosts =
+                values.iter().flat_map(|value| hosts_in(value).unwrap_or_else(|| vec![NO_HOST.into()]));
+            single_or_list(
+                hosts.collect::<std::collections::BTreeSet<_>>().into_iter().map(Value::from).collect(),
+            )
+        }
+        Take::Addresses => {
+            let each = |value: &Value| addresses_in(&json::text(value)).map(Value::from).collect::<Vec<_>>();
+            Some(items(values).into_iter().flat_map(each).collect::<Vec<_>>())
+                .filter(|all| !all.is_empty())
+                .map(Value::from)
+        }
+    }
+}

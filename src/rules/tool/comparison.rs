@@ -1,0 +1,171 @@
+//! One test of one value. Both formats' operators are spelt with these.
+
+use std::cmp::Ordering;
+
+use regex::Regex;
+use serde_json::{Number, Value};
+
+use super::{Domains, Operand, hosts_in};
+use crate::model::json::{self, Style};
+use crate::rules::pattern::{Anchor, Pattern};
+use crate::rules::{Check, Condition, Finding, Undecided};
+
+pub(crate) enum Test {
+    Present,
+    OneOf(Vec<Value>),
+    NoneOf(Vec<Value>),
+    /// The value lies on `side` of the limit.
+    Beyond {
+        limit: Number,
+        side: Ordering,
+        or_equal: bool,
+    },
+    // These four are false on anything but text.
+    Contains(String),
+    StartsWith(String),
+    EndsWith(String),
+    Matches(Regex),
+    /// Searches text, and anything else as compact JSON.
+    Search(Regex),
+    /// Every host in the value is inside these domains or, if not `inside`, none is.
+    Hosts {
+        domains: Domains,
+        inside: bool,
+    },
+    /// A list has this item; in anything else, its text occurs.
+    Includes {
+        item: Value,
+        text: String,
+        ignore_case: bool,
+    },
+    Python(Pattern),
+    /// The pattern cannot be run to its end.
+    Exhausts(Pattern),
+}
+
+impl Test {
+    pub fn includes(item: Value, ignore_case: bool) -> Self {
+        let text = if ignore_case { folded(&json::text(&item)) } else { json::text(&item).into_owned() };
+        Self::Includes { item, text, ignore_case }
+    }
+
+    /// A search in the syntax of Python's `re`, with its default of a `.` that stops at a line break.
+    pub fn python(source: &str, ignore_case: bool) -> Result<Self, String> {
+        let is_flags = |flags: &str| !flags.is_empty() && flags.chars().all(|c| "aimsux".contains(c));
+        let (mut rest, mut flags) = (source, String::from(if ignore_case { "i" } else { "" }));
+        while let Some((own, after)) =
+            rest.strip_prefix("(?").and_then(|rest| rest.split_once(')')).filter(|(own, _)| is_flags(own))
+        {
+            flags.extend(own.chars().filter(|&flag| flag != 'i' || !ignore_case));
+            rest = after;
+        }
+        // Alone first, so that a stray bracket cannot close the group put around it.
+        Pattern::new(source, Anchor::Anywhere, 0)?;
+        let (off, end) =
+            (if flags.contains('s') { "" } else { "-s" }, if flags.contains('x') { "\n" } else { "" });
+        Pattern::new(&format!("(?{flags}{off}:{rest}{end})"), Anchor::Anywhere, 0).map(Self::Python)
+    }
+
+    /// For a test that can reach a step limit, the test of whether it does.
+    pub fn failure(&self) -> Option<Self> {
+        match self {
+            Self::Python(pattern) if pattern.screened_form().is_none() => {
+                Pattern::new(pattern.source(), Anchor::Anywhere, 0).ok().map(Self::Exhausts)
+            }
+            _ => None,
+        }
+    }
+
+    fn holds(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
+        let text = value.as_str();
+        Ok(match self {
+            Self::Present => true,
+            Self::OneOf(values) => values.iter().any(|own| json::equal(own, value)),
+            Self::NoneOf(values) => !values.iter().any(|own| json::equal(own, value)),
+            Self::Contains(part) => text.is_some_and(|text| text.contains(part)),
+            Self::StartsWith(part) => text.is_some_and(|text| text.starts_with(part)),
+            Self::EndsWith(part) => text.is_some_and(|text| text.ends_with(part)),
+            Self::Matches(regex) => text.is_some_and(|text| regex.is_match(text)),
+            Self::Search(regex) => text.map_or_else(
+                || {
+                    let mut compact = String::new();
+                    json::write(value, Style::Compact, &mut compact);
+                    regex.is_match(&compact)
+                },
+                |text| regex.is_match(text),
+            ),
+            _ if value.is_null() => false,
+            Self::Beyond { limit, side, or_equal } => {
+                let order = order(value, limit).ok_or_else(|| {
+                    Undecided::new(format!("`{field}` is not a number, so it cannot be compared"))
+                })?;
+                order == *side || (*or_equal && order.is_eq())
+            }
+            Self::Hosts { .. } if value.is_number() || value.is_boolean() => false,
+            Self::Hosts { domains, inside } => {
+                let hosts = hosts_in(value)
+                    .ok_or_else(|| Undecided::new(format!("`{field}` names no host that can be checked")))?;
+                match hosts.iter().filter(|host| domains.contains(host)).count() {
+                    0 => !inside,
+                    count if count == hosts.len() => *inside,
+                    _ => {
+                        return Err(Undecided::new(format!(
+                            "`{field}` names hosts inside and outside the domains"
+                        )));
+                    }
+                }
+            }
+            Self::Includes { item, text: part, ignore_case } => match value {
+                Value::Array(items) => items.iter().any(|own| match own.as_str() {
+                    Some(own) if *ignore_case && item.is_string() => folded(own) == *part,
+                    _ => json::equal(own, item),
+                }),
+                _ if *ignore_case => folded(&json::text(value)).contains(part),
+                _ => json::text(value).contains(part),
+            },
+            Self::Python(pattern) => pattern.is_match(&json::text(value))?,
+            Self::Exhausts(pattern) => pattern.is_match(&json::text(value)).is_err(),
+        })
+    }
+}
+
+/// Letter by letter, so that a letter folds the same wherever it stands.
+fn folded(text: &str) -> String {
+    if text.is_ascii() {
+        return text.to_ascii_lowercase();
+    }
+    text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
+}
+
+/// Whole numbers are compared exactly, also past 2^53.
+fn order(value: &Value, limit: &Number) -> Option<Ordering> {
+    let whole = match value {
+        Value::String(text) => text.trim().parse().ok(),
+        _ => value.as_number().and_then(json::whole),
+    };
+    match whole.zip(json::whole(limit)) {
+        Some((value, limit)) => Some(value.cmp(&limit)),
+        None => json::number(value)?.partial_cmp(&limit.as_f64()?),
+    }
+}
+
+pub(crate) struct Comparison {
+    /// The operand, as its author wrote it.
+    pub field: String,
+    pub operand: Operand,
+    pub test: Test,
+    /// The outcome when the value is missing.
+    pub if_missing: bool,
+}
+
+impl Condition for Comparison {
+    fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
+        let outcome = self.operand.satisfies(check, |value| self.test.holds(value, &self.field))?;
+        Ok(outcome.unwrap_or(self.if_missing))
+    }
+
+    fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
+        let meets = if passed { "meets" } else { "does not meet" };
+        Finding::new(format!("`{}` {meets} the condition", self.field)).with("field", self.field.as_str())
+    }
+}

@@ -1,0 +1,110 @@
+//! The values that tool rules read.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use crate::model::{Object, json};
+use crate::rules::{Check, Undecided};
+
+/// A member of an object, by its name or by a dotted path.
+pub(crate) struct Path {
+    name: Box<str>,
+    /// Empty unless the name can also be read as a path.
+    segments: Box<[Box<str>]>,
+}
+
+impl Path {
+    pub fn new(text: &str) -> Self {
+        let segments =
+            if text.contains('.') { text.split('.').map(Box::from).collect() } else { Box::default() };
+        Self { name: text.into(), segments }
+    }
+
+    /// Dots in `name` mean nothing.
+    pub fn member(name: &str) -> Self {
+        Self { name: name.into(), segments: Box::default() }
+    }
+
+    /// The member that has the whole name, and the one at the end of the path.
+    pub fn readings<'a>(&self, object: &'a Object) -> [Option<&'a Value>; 2] {
+        let nested = self.segments.split_first().and_then(|(first, rest)| {
+            rest.iter().try_fold(json::member(object, first)?, |value, key| match value {
+                Value::Array(items) => items.get(key.parse::<usize>().ok()?),
+                _ => json::member(value.as_object()?, key),
+            })
+        });
+        [json::member(object, &self.name), nested]
+    }
+
+    fn read<'a>(&self, object: &'a Object) -> Result<Option<&'a Value>, Undecided> {
+        match self.readings(object) {
+            // The tool will use one of them, and the other could be a decoy.
+            [Some(flat), Some(nested)] if !json::equal(flat, nested) => {
+                Err(Undecided::new(format!("`{}` is given twice, with different values", self.name)))
+            }
+            [flat, nested] => Ok(flat.or(nested)),
+        }
+    }
+}
+
+pub(crate) enum Operand {
+    /// `None` reads the whole object, here and in the next two.
+    Arguments(Option<Path>),
+    Result(Option<Path>),
+    Metadata(Option<Path>),
+    Agent,
+    Tool,
+    /// What the inventory says of each tool.
+    OfTool(Arc<HashMap<String, Value>>),
+    /// Every string in the input. A test passes if it does for one of them.
+    Response,
+    /// A field that no step has.
+    Nothing,
+}
+
+impl Operand {
+    /// Whether `test` holds; `None` if the value is missing.
+    pub(super) fn satisfies(
+        &self,
+        check: &Check<'_>,
+        mut test: impl FnMut(&Value) -> Result<bool, Undecided>,
+    ) -> Result<Option<bool>, Undecided> {
+        fn inside<'a>(
+            object: Option<&'a Object>,
+            path: Option<&Path>,
+        ) -> Result<Option<Cow<'a, Value>>, Undecided> {
+            Ok(match (object, path) {
+                (Some(object), Some(path)) => path.read(object)?.map(Cow::Borrowed),
+                (object, _) => object.map(|whole| Cow::Owned(whole.clone().into())),
+            })
+        }
+        let step = check.step;
+        let value = match self {
+            Self::Arguments(path) => inside(step.input.as_ref(), path.as_ref())?,
+            Self::Result(path) => inside(step.output.as_ref(), path.as_ref())?,
+            Self::Metadata(path) => inside(check.context.metadata.as_ref(), path.as_ref())?,
+            Self::Agent => Some(Cow::Owned(step.agent_id.as_str().into())),
+            Self::Tool => Some(Cow::Owned(step.step_name.as_str().into())),
+            Self::OfTool(facts) => facts.get(&step.step_name).map(Cow::Borrowed),
+            Self::Nothing => None,
+            Self::Response => {
+                let (mut pending, mut outcome): (Vec<_>, _) =
+                    (step.input.iter().flat_map(Object::values).collect(), None);
+                while let Some(value) = pending.pop() {
+                    match value {
+                        Value::Array(items) => pending.extend(items),
+                        Value::Object(members) => pending.extend(members.values()),
+                        Value::String(_) if test(value)? => return Ok(Some(true)),
+                        Value::String(_) => outcome = Some(false),
+                        _ => {}
+                    }
+                }
+                return Ok(outcome);
+            }
+        };
+        value.map(|value| test(&value)).transpose()
+    }
+}
