@@ -11,7 +11,7 @@ use crate::policy::kvlar::templates;
 use crate::policy::{FileLimits, Loader, Policies, packs};
 
 /// How policy files are read.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Limits")]
 pub(crate) struct LoaderArgs {
@@ -40,7 +40,7 @@ impl LoaderArgs {
     }
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Policies")]
 pub(crate) struct Args {
