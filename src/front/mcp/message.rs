@@ -118,16 +118,23 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Frame, Malformed> {
     Ok(Frame { batch, messages: items.into_iter().map(read).collect::<Result<_, _>>()? })
 }
 
+/// Any JSON value in which no object has a key twice.
+pub(crate) fn strict_value(text: &str) -> Result<Value, Malformed> {
+    let value = wire::parse(text.as_bytes()).map_err(|unparsed| match unparsed {
+        Unparsed::TooDeep => invalid("it nests too deeply"),
+        Unparsed::Malformed(error) => not_json(error),
+    })?;
+    if members_in(&value) != raw::count_members(text) {
+        return Err(invalid("an object in it has the same key twice"));
+    }
+    Ok(value)
+}
+
 impl Message {
     fn read(text: &str, members: &Members<'_>) -> Result<Self, Malformed> {
-        let value = wire::parse(text.as_bytes()).map_err(|unparsed| match unparsed {
-            Unparsed::TooDeep => invalid("it nests too deeply"),
-            Unparsed::Malformed(error) => not_json(error),
-        })?;
-        if members_in(&value) != raw::count_members(text) {
-            return Err(invalid("an object in it has the same key twice"));
-        }
-        let Value::Object(mut object) = value else { return Err(invalid("a message must be a JSON object")) };
+        let Value::Object(mut object) = strict_value(text)? else {
+            return Err(invalid("a message must be a JSON object"));
+        };
         refuse_lookalikes(object.keys(), &["jsonrpc", "id", "method", "params"])?;
         let method = match object.remove("method") {
             Some(Value::String(method)) => Some(method),
@@ -301,11 +308,14 @@ fn folded(text: &str) -> impl Iterator<Item = char> {
     text.nfkc().take_while(|&c| c != '\0').flat_map(char::to_uppercase).flat_map(char::to_lowercase)
 }
 
+/// Whether a lenient server could take `word` for `known`, which is in lower case.
+pub(crate) fn is_alike(word: &str, known: &str) -> bool {
+    folded(word).filter(|c| c.is_alphanumeric()).eq(known.chars().filter(|c| c.is_alphanumeric()))
+}
+
 fn refuse_lookalikes<'a>(words: impl Iterator<Item = &'a String>, known: &[&str]) -> Result<(), Malformed> {
-    let letters = |text| folded(text).filter(|c| c.is_alphanumeric());
     for word in words.filter(|word| !known.contains(&word.as_str())) {
-        let is_alike = |known: &&&str| letters(word).eq(known.chars().filter(|c| c.is_alphanumeric()));
-        if let Some(known) = known.iter().find(is_alike) {
+        if let Some(known) = known.iter().find(|known| is_alike(word, known)) {
             return Err(invalid(format!("a server could take {:?} for `{known}`", excerpt(word))));
         }
     }
