@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use chrono::TimeDelta;
 
 use super::{Change, StoredStep, TaskKey};
-use crate::model::{Approval, Error, Time};
+use crate::model::{Approval, Error, Kind, StepType, Time};
 use crate::policy::Plans;
 use crate::rules::{Cells, Seen};
 
@@ -45,6 +45,8 @@ pub(crate) struct AgentState {
     cells: Cells,
     signature: u64,
     seen_serial: u64,
+    /// How long those monitors count each type of step.
+    windows: Vec<(StepType, TimeDelta)>,
 }
 
 impl AgentState {
@@ -59,6 +61,12 @@ impl AgentState {
 
     pub fn cells(&self) -> &Cells {
         &self.cells
+    }
+
+    /// What a store that is shared with other policy sets must keep for this one, after
+    /// [`Self::catch_up`].
+    pub(super) fn windows(&self) -> &[(StepType, TimeDelta)] {
+        &self.windows
     }
 
     /// The name by which the monitors know a step in flight.
@@ -171,6 +179,9 @@ impl AgentState {
     pub fn catch_up(&mut self, plans: Plans<'_>, agent: &str, now: Time) -> Result<(), Error> {
         if self.signature != plans.agent_signature() {
             (self.signature, self.cells, self.seen_serial) = (plans.agent_signature(), Cells::default(), 0);
+            self.windows =
+                Kind::all().filter_map(|kind| Some((kind.step_type, plans.longest_window(kind)?))).collect();
+            self.windows.dedup();
         }
         let seen = if self.signature == 0 { self.last_serial } else { self.seen_serial };
         let entries = [&self.counted, &self.recent]

@@ -6,6 +6,8 @@ mod durable;
 #[cfg(feature = "service")]
 mod file;
 mod memory;
+#[cfg(feature = "service")]
+mod redis;
 mod step;
 mod task;
 
@@ -20,6 +22,8 @@ pub(crate) use memory::MemoryStore;
 pub(crate) use step::StoredStep;
 pub(crate) use task::{Ancestor, Standing, TaskState};
 
+#[cfg(feature = "service")]
+pub(crate) use self::redis::{Address, RedisStore};
 use crate::model::{Approval, Error, Time};
 
 /// History is kept by agent and task: two agents with one task id share nothing.

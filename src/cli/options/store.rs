@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 
 use crate::actors::Background;
 use crate::decider::Limits;
-use crate::store::{FileStore, MemoryStore, Store};
+use crate::store::{Address, FileStore, MemoryStore, RedisStore, Store};
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.trim().parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
@@ -39,12 +39,23 @@ impl Args {
         &self,
         limits: &Limits,
         background: &Background,
-        _task_max_age: chrono::TimeDelta,
+        task_max_age: chrono::TimeDelta,
     ) -> anyhow::Result<Arc<dyn Store>> {
         let (limit, timeout) = (limits.memory_bytes, self.store_timeout);
         match self.store.split_once(':') {
             None if self.store == "memory" => Ok(Arc::new(MemoryStore::new(limit))),
             Some(("file", path)) if !path.is_empty() => open_file(path, limit, timeout, background).await,
+            Some(("redis" | "rediss" | "redis+cluster" | "rediss+cluster", _)) => {
+                let address = Address::parse(&self.store).map_err(|why| anyhow!("--store: {why}"))?;
+                let refusal = format!("the store at {address} cannot be used");
+                let store =
+                    Arc::new(RedisStore::open(address, limit, timeout, task_max_age).await.context(refusal)?);
+                let tended = Arc::clone(&store);
+                background.spawn(|stop| async move {
+                    stop.run_until_cancelled(tended.tend()).await;
+                });
+                Ok(store)
+            }
             _ => bail!(
                 "--store must be memory, file:DIR, redis://HOST, rediss://HOST or redis+cluster://HOST,HOST"
             ),

@@ -1,0 +1,218 @@
+//! The connection to Redis, and the checks that the server is fit to be a store.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+use redis::aio::{ConnectionManager, ConnectionManagerConfig};
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::{Client, Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, Value, cmd};
+
+use super::Address;
+use crate::model::Error;
+use crate::store::durable::{self, format};
+
+const FORMAT_KEY: &str = "pathwarden:format";
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+const RETRY_WAITS: [Duration; 3] = [Duration::ZERO, Duration::from_millis(20), Duration::from_millis(100)];
+
+/// Whether a command may be sent again when it is not known to have been left undone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Repeat {
+    Harmless,
+    Never,
+}
+
+#[derive(Clone)]
+enum Connection {
+    Single(ConnectionManager),
+    Cluster(ClusterConnection),
+}
+
+impl Connection {
+    async fn open(address: &Address, timeout: Duration) -> RedisResult<Self> {
+        match address.nodes.as_slice() {
+            [node] if !address.is_cluster => {
+                let config = ConnectionManagerConfig::new()
+                    .set_number_of_retries(0)
+                    .set_connection_timeout(Some(timeout))
+                    .set_response_timeout(None);
+                Client::open(node.clone())?.get_connection_manager_with_config(config).await.map(Self::Single)
+            }
+            nodes => {
+                // Left to itself, the client would send a commit again after losing its reply.
+                let builder = ClusterClient::builder(nodes.to_vec()).retries(0);
+                let client = builder.connection_timeout(timeout / 2).response_timeout(timeout).build()?;
+                client.get_async_connection().await.map(Self::Cluster)
+            }
+        }
+    }
+
+    async fn send<T: FromRedisValue>(mut self, command: &Cmd) -> RedisResult<T> {
+        match &mut self {
+            Self::Single(connection) => command.query_async(connection).await,
+            Self::Cluster(connection) => command.query_async(connection).await,
+        }
+    }
+}
+
+pub(super) fn unavailable(error: RedisError) -> Error {
+    match error.code() {
+        Some("OOM") => full(),
+        _ => Error::Unavailable(format!("Redis cannot answer: {error}")),
+    }
+}
+
+pub(super) fn full() -> Error {
+    Error::Unavailable("Redis is out of memory (maxmemory)".into())
+}
+
+pub(super) struct Link {
+    address: Address,
+    connection: ArcSwap<Connection>,
+    /// Why the server must not be used, though it answers.
+    unfit: ArcSwapOption<Error>,
+    is_claimed: AtomicBool,
+    pub timeout: Duration,
+}
+
+impl Link {
+    pub async fn open(address: Address, timeout: Duration) -> anyhow::Result<Self> {
+        // A time-out that suits a call may be too short for a first look-up and handshake.
+        let patience = timeout.max(Duration::from_secs(5));
+        let connecting = async { Connection::open(&address, patience).await.map_err(unavailable) };
+        let connection = ArcSwap::from_pointee(durable::in_time(patience, None, connecting).await?);
+        let link = Self { address, connection, unfit: None.into(), is_claimed: false.into(), timeout };
+        durable::in_time(patience, None, link.inspect_at_start()).await?;
+        Ok(link)
+    }
+
+    async fn inspect_at_start(&self) -> Result<(), Error> {
+        self.inspect().await?;
+        self.check_fit()?;
+        if !self.address.is_cluster
+            && self.info("cluster", "cluster_enabled").await?.iter().any(|on| on == "1")
+        {
+            return Err(Error::Unavailable("it is a node of a cluster; use redis+cluster://".into()));
+        }
+        if self.info("memory", "maxmemory_policy").await?.is_empty() {
+            tracing::warn!("Redis does not tell its maxmemory-policy through INFO; it must be noeviction");
+        }
+        if self.info("persistence", "aof_enabled").await?.iter().any(|on| on == "0") {
+            tracing::warn!("Redis has appendonly off, so its restart would lose history, taints included");
+        }
+        // A full server is no reason not to start: it takes a running replica to make room.
+        self.claim().await.or_else(|error| if error == full() { Ok(()) } else { Err(error) })
+    }
+
+    pub fn check_fit(&self) -> Result<(), Error> {
+        self.unfit.load().as_deref().cloned().map_or(Ok(()), Err)
+    }
+
+    pub async fn send<T: FromRedisValue>(&self, command: &Cmd, repeat: Repeat) -> RedisResult<T> {
+        let mut waits = RETRY_WAITS.into_iter();
+        loop {
+            let connection = Connection::clone(&self.connection.load());
+            let error = match connection.send(command).await {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            let was_not_run = matches!(error.code(), Some("MOVED" | "ASK" | "TRYAGAIN"))
+                || error.kind() == ErrorKind::ClusterConnectionNotFound;
+            match waits.next() {
+                Some(wait) if was_not_run || repeat == Repeat::Harmless && error.is_connection_dropped() => {
+                    tokio::time::sleep(wait).await
+                }
+                _ => return Err(error),
+            }
+        }
+    }
+
+    pub async fn read<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
+        self.send(command, Repeat::Harmless).await.map_err(unavailable)
+    }
+
+    /// Like [`Self::read`], but a server that does not let us ask gives `None`.
+    async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> Result<Option<T>, Error> {
+        match self.send(command, Repeat::Harmless).await {
+            Err(error) if matches!(error.code(), Some("ERR" | "NOPERM")) => Ok(None),
+            reply => reply.map(Some).map_err(unavailable),
+        }
+    }
+
+    /// One field of INFO, from each primary.
+    async fn info(&self, section: &str, field: &str) -> Result<Vec<String>, Error> {
+        let replies = match self.ask(cmd("INFO").arg(section)).await? {
+            Some(Value::Map(by_node)) => by_node.into_iter().map(|(_, reply)| reply).collect(),
+            reply => Vec::from_iter(reply),
+        };
+        let value = |text: String| {
+            text.lines()
+                .find_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().to_string()))
+        };
+        Ok(replies.into_iter().filter_map(|reply| value(String::from_redis_value(reply).ok()?)).collect())
+    }
+
+    async fn eviction_policies(&self) -> Result<Vec<String>, Error> {
+        let mut policies = self.info("memory", "maxmemory_policy").await?;
+        if policies.is_empty() {
+            let pair: Option<Vec<String>> =
+                self.ask(cmd("CONFIG").arg("GET").arg("maxmemory-policy")).await?;
+            policies.extend(pair.unwrap_or_default().into_iter().nth(1));
+        }
+        Ok(policies)
+    }
+
+    /// Finds out whether the server is fit. An error means that it did not answer.
+    async fn inspect(&self) -> Result<(), Error> {
+        let version: Option<Vec<u8>> = self.read(cmd("GET").arg(FORMAT_KEY)).await?;
+        let newer = version.and_then(|found| format::check_version(&String::from_utf8_lossy(&found)).err());
+        // Every key has a time to live, so the volatile policies are no safer than the others.
+        let evicting = self.eviction_policies().await?.into_iter().find(|policy| policy != "noeviction");
+        let why = newer.or(evicting.map(|policy| {
+            format!(
+                "its eviction policy, maxmemory-policy {policy}, can drop live tasks; set it to noeviction"
+            )
+        }));
+        self.unfit.store(why.map(|why| Arc::new(Error::Unavailable(format!("Redis is refused: {why}")))));
+        Ok(())
+    }
+
+    /// Writes the format version if it is missing. This fails whenever the server takes no writes.
+    pub async fn claim(&self) -> Result<(), Error> {
+        let written: Option<String> =
+            self.read(cmd("SET").arg(FORMAT_KEY).arg(format::VERSION).arg("NX")).await?;
+        if self.is_claimed.swap(true, Relaxed) && written.is_some() {
+            tracing::error!(
+                "Redis has lost its data; only --require-task-start blocks the tasks that were under way"
+            );
+        }
+        Ok(())
+    }
+
+    /// Keeps checking the server, and replaces a connection that has gone silent or now leads to a
+    /// read-only replica.
+    pub async fn watch(&self) {
+        let mut was_well = true;
+        loop {
+            tokio::time::sleep(CHECK_EVERY).await;
+            let checks = async { self.inspect().await.and(self.claim().await) };
+            let answered = durable::in_time(self.timeout, None, checks).await;
+            match (answered.clone().and(self.check_fit()), was_well) {
+                (Err(error), true) => tracing::error!("{error}; calls are refused until that is mended"),
+                (Ok(()), false) => tracing::info!("Redis can be used again"),
+                _ => {}
+            }
+            was_well = answered.is_ok() && self.check_fit().is_ok();
+            let patience = self.timeout.max(CHECK_EVERY);
+            if answered.is_err_and(|error| error != full())
+                && let Ok(Ok(new)) =
+                    tokio::time::timeout(2 * patience, Connection::open(&self.address, patience)).await
+            {
+                self.connection.store(Arc::new(new));
+            }
+        }
+    }
+}
