@@ -64,12 +64,12 @@ impl Default for Metrics {
 
 impl Metrics {
     /// The series `pathwarden_NAME_total{labels}`. Ask for it once, at the start, and keep it.
-    pub fn counter(&self, name: &'static str, help: &str, labels: Labels<'static>) -> Counter {
+    pub fn counter(&self, name: &'static str, help: &str, labels: Labels<'_>) -> Counter {
         self.registered.lock().counter(name, help, labels)
     }
 
     /// The series `pathwarden_NAME{labels}`. Ask for it once, at the start, and keep it.
-    pub fn gauge(&self, name: &'static str, help: &str, labels: Labels<'static>) -> Gauge {
+    pub fn gauge(&self, name: &'static str, help: &str, labels: Labels<'_>) -> Gauge {
         self.registered.lock().gauge(name, help, labels)
     }
 
@@ -88,6 +88,8 @@ impl Metrics {
         let mut now = Series::default();
         self.describe_calls(&mut now);
         describe_policies(status, &mut now);
+        let help = "Log lines lost because standard error was not being read";
+        now.counter("log_lines_dropped", help, &[]).inc_by(super::stderr::dropped_lines());
         now.gauge("uptime_seconds", "Time since the start", &[]).set(self.started.elapsed().as_secs() as i64);
         now.gauge("build_info", "The version of the service", &[("version", env!("CARGO_PKG_VERSION"))])
             .set(1);
