@@ -1,1 +1,98 @@
 //! Delivers incidents and step logs.
+//!
+//! An observer puts a [`Message`] on a bounded [`Queue`]. The sink's [`Courier`] redacts it, keeps
+//! it in the spool if there is one, and sends it to the [`Target`] until that takes it.
+
+mod courier;
+mod message;
+mod meters;
+mod queue;
+mod retry;
+mod spool;
+mod target;
+
+use std::sync::Arc;
+
+use courier::Courier;
+use message::Message;
+pub(crate) use message::{Encoder, Payloads};
+use meters::Meters;
+use queue::Queue;
+pub(crate) use queue::QueueLimits;
+pub(crate) use spool::SpoolDirectory;
+pub(crate) use target::Target;
+
+use super::Background;
+use super::telemetry::Metrics;
+use crate::decider::{Call, Event, Observer, Subject};
+use crate::model::{Action, EvalResult};
+
+/// What the two sinks have in common.
+pub(crate) struct Sinks<'a> {
+    pub background: &'a Background,
+    pub metrics: &'a Metrics,
+    pub encoder: Encoder,
+    pub limits: QueueLimits,
+    pub spool: Option<Arc<SpoolDirectory>>,
+}
+
+impl Sinks<'_> {
+    pub fn incidents(&self, target: Target) -> anyhow::Result<Arc<dyn Observer>> {
+        Ok(Arc::new(Incidents(self.start("incidents", target)?)))
+    }
+
+    pub fn steps(&self, target: Target, of_swept_tasks: bool) -> anyhow::Result<Arc<dyn Observer>> {
+        Ok(Arc::new(StepLog { queue: self.start("steps", target)?, of_swept_tasks }))
+    }
+
+    fn start(&self, name: &'static str, target: Target) -> anyhow::Result<Queue> {
+        let meters = Arc::new(Meters::new(name, self.metrics));
+        let spool = self.spool.as_ref().map(|directory| directory.spool(&meters)).transpose()?;
+        let (queue, inbox) = Queue::new(self.limits, Arc::clone(&meters));
+        let encoder = self.encoder.clone();
+        self.background.spawn(|stop| Courier { target, encoder, spool, meters, stop }.run(inbox));
+        Ok(queue)
+    }
+}
+
+struct Incidents(Queue);
+
+fn is_incident(call: &Call, result: &EvalResult) -> bool {
+    // An approval that is still pending, or denied, had its incident when it was first asked for.
+    let is_asked_again = || result.approval.as_ref().is_some_and(|asked| asked.requested_at != call.now);
+    result.action != Action::Allow && !(result.blocked && is_asked_again())
+}
+
+impl Observer for Incidents {
+    fn observe(&self, event: &Event<'_>) {
+        let (call, step, context, result) = match *event {
+            Event::Decided { call, subject: Subject::Step { step, .. }, context, result, .. }
+            | Event::Recorded { call, step, context, result: Some(result), repeated: false, .. } => {
+                (call, Some(step), context, result)
+            }
+            Event::Decided { call, context, result, .. } => (call, None, context, result),
+            _ => return,
+        };
+        if is_incident(call, result) {
+            let agent = step.map_or(context.agent_id.as_deref().unwrap_or_default(), |step| &step.agent_id);
+            let task = step.map(|step| step.task_id.as_str());
+            self.0.push(agent, task, || Message::incident(agent, step, result, call.now));
+        }
+    }
+}
+
+struct StepLog {
+    queue: Queue,
+    of_swept_tasks: bool,
+}
+
+impl Observer for StepLog {
+    fn observe(&self, event: &Event<'_>) {
+        if let Event::Ended { call, set, key, steps, .. } = *event
+            && !steps.is_empty()
+            && (call.is_some() || self.of_swept_tasks)
+        {
+            self.queue.push(key.agent, Some(key.task), || Message::steps(set, key, steps));
+        }
+    }
+}

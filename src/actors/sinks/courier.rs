@@ -1,0 +1,181 @@
+//! A sink's actor.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::message::Parcel;
+use super::queue::{Inbox, Ticket};
+use super::retry::Retry;
+use super::spool::Spool;
+use super::target::Blame;
+use super::{Encoder, Message, Meters, Target};
+
+/// How long a stopping service goes on delivering.
+const FLUSH: Duration = Duration::from_secs(5);
+/// What is in the spool is safe, so it is left there rather than cut off in mid-request.
+const SPOOL_FLUSH: Duration = Duration::from_secs(3);
+const WAIT_WHILE_STOPPING: Duration = Duration::from_millis(250);
+/// The messages that share one sync of the spool.
+const BATCH: usize = 256;
+
+type Messages = UnboundedReceiver<(Message, Ticket)>;
+type Held = VecDeque<(Parcel, Ticket)>;
+
+pub(super) struct Courier {
+    pub target: Target,
+    pub encoder: Encoder,
+    pub spool: Option<Spool>,
+    pub meters: Arc<Meters>,
+    pub stop: CancellationToken,
+}
+
+impl Courier {
+    pub async fn run(self, Inbox { messages, unfinished }: Inbox) {
+        let (all_taken_in, closing) = (CancellationToken::new(), CancellationToken::new());
+        let take_in = async {
+            self.take_in(messages).await;
+            all_taken_in.cancel();
+        };
+        let mut work =
+            std::pin::pin!(async { tokio::join!(take_in, self.empty_spool(&all_taken_in, &closing)) });
+        let out_of_time = async {
+            self.stop.cancelled().await;
+            sleep(SPOOL_FLUSH).await;
+            closing.cancel();
+            sleep(FLUSH - SPOOL_FLUSH).await;
+        };
+        tokio::select! {
+            _ = &mut work => {}
+            () = out_of_time => {}
+        }
+        let count = unfinished.count();
+        if count > 0 {
+            self.meters.shutdown.inc_by(count as u64);
+            tracing::error!(
+                sink = self.meters.sink,
+                count,
+                "dropped the messages still undelivered at shutdown"
+            );
+        }
+    }
+
+    /// Moves each message to the spool or, where there is none or it takes no more, to the target.
+    async fn take_in(&self, mut messages: Messages) {
+        let (mut held, mut retry) = (Held::new(), Retry::default());
+        loop {
+            if held.is_empty() {
+                let Some(next) = self.next(&mut messages).await else { return };
+                self.hold(next, &mut held).await;
+            }
+            if let Some(spool) = &self.spool {
+                self.gather(&mut messages, &mut held, BATCH).await;
+                let parcels = held.iter().take(BATCH).map(|(parcel, _)| parcel.clone());
+                if held.drain(..spool.append(parcels.collect()).await).count() > 0 {
+                    retry = Retry::default();
+                    continue;
+                }
+            }
+            let Some((parcel, _)) = held.front() else { continue };
+            if self.attempt(parcel, &mut retry).await {
+                held.pop_front();
+            } else if retry.should_give_way() && held.len() + messages.len() > 1 {
+                self.gather(&mut messages, &mut held, usize::MAX).await;
+                held.rotate_left(1);
+                retry = Retry::default();
+            } else {
+                self.pause(&retry).await;
+            }
+        }
+    }
+
+    /// `None` once the service is stopping and nothing is left.
+    async fn next(&self, messages: &mut Messages) -> Option<(Message, Ticket)> {
+        tokio::select! {
+            biased;
+            next = messages.recv() => next,
+            () = self.stop.cancelled() => {
+                messages.close();
+                messages.recv().await
+            }
+        }
+    }
+
+    async fn gather(&self, messages: &mut Messages, held: &mut Held, most: usize) {
+        while held.len() < most
+            && let Ok(next) = messages.try_recv()
+        {
+            self.hold(next, held).await;
+        }
+    }
+
+    async fn hold(&self, (message, ticket): (Message, Ticket), held: &mut Held) {
+        match self.encoder.encode(message).await {
+            Ok(parcel) => held.push_back((parcel, ticket)),
+            Err(error) => {
+                self.meters.damaged.inc();
+                tracing::error!(sink = self.meters.sink, "dropped a message: {error:#}");
+            }
+        }
+    }
+
+    async fn empty_spool(&self, all_taken_in: &CancellationToken, closing: &CancellationToken) {
+        let Some(spool) = &self.spool else { return };
+        let mut retry = Retry::default();
+        while !closing.is_cancelled() {
+            let is_last_look = all_taken_in.is_cancelled();
+            let Some(parcel) = spool.first().await else {
+                if is_last_look {
+                    return;
+                }
+                all_taken_in.run_until_cancelled(spool.worth_another_look()).await;
+                continue;
+            };
+            let is_last_attempt = self.stop.is_cancelled();
+            if self.attempt(&parcel, &mut retry).await {
+                spool.remove_first().await;
+            } else if is_last_attempt {
+                return;
+            } else if retry.should_give_way() && spool.move_first_to_back(parcel).await {
+                retry = Retry::default();
+            } else {
+                self.pause(&retry).await;
+            }
+        }
+    }
+
+    /// Says whether the parcel is done with.
+    async fn attempt(&self, parcel: &Parcel, retry: &mut Retry) -> bool {
+        let sink = self.meters.sink;
+        match self.target.send(parcel).await {
+            Ok(()) => _ = self.meters.delivered.inc(),
+            Err(failure) if failure.blame == Blame::Message => {
+                let kept_in = match &self.spool {
+                    Some(spool) => spool.set_aside(parcel.clone()).await,
+                    None => None,
+                };
+                self.meters.failures.inc();
+                self.meters.rejected.inc();
+                tracing::error!(sink, id = parcel.id, kept_in, "dropped a message: {}", failure.reason);
+            }
+            Err(failure) => {
+                self.meters.failures.inc();
+                retry.note(&failure);
+                tracing::warn!(sink, "cannot deliver, and will try again: {}", failure.reason);
+                return false;
+            }
+        }
+        *retry = Retry::default();
+        true
+    }
+
+    async fn pause(&self, retry: &Retry) {
+        if self.stop.run_until_cancelled(sleep(retry.wait)).await.is_none() {
+            sleep(WAIT_WHILE_STOPPING).await;
+        }
+    }
+}
