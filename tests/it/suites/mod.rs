@@ -2,6 +2,7 @@
 
 mod mistakes;
 mod steps;
+mod tools;
 
 use serde_json::{Value, json};
 
