@@ -28,7 +28,7 @@ pub(crate) struct Args {
         value_name = "N",
         default_value_t = 300
     )]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=MAX_SECONDS))]
+    #[arg(alias = "approval-timeout", value_parser = clap::value_parser!(u32).range(1..=MAX_SECONDS))]
     approval_webhook_timeout_seconds: u32,
     /// How long an approval, or its denial, stands from when the agent first asked
     #[arg(long, env = "PATHWARDEN_APPROVAL_LIFETIME_SECONDS", value_name = "N", default_value_t = 300)]

@@ -19,7 +19,6 @@ use super::offline::Offline;
 use super::options::{deciding, policies, privacy};
 use super::{exit_code, input};
 use crate::decider::Settings;
-use crate::policy::Policies;
 
 /// A variable that is meant for the service must not replace the policies that a suite names.
 fn without_policy_variables(arg: clap::Arg) -> clap::Arg {
@@ -77,11 +76,15 @@ fn run_suite(args: &Args, path: &Path, report: &mut Report) -> anyhow::Result<()
     let file = path.display().to_string();
     let suite = Suite::read(&input::document(path)?, path.parent().unwrap_or(path))
         .map_err(|problem| problem.in_file(&file, None))?;
-    let policies = load(args, &suite).with_context(|| format!("the policies of {file}"))?;
+    let sources = sources(&args.policies, &suite);
+    if sources.is_empty() {
+        bail!("{file} names no policies; give it a `policy` or a `pack`, or use --policy");
+    }
+    let policies = sources.load().with_context(|| format!("the policies of {file}"))?;
     for warning in policies.warnings() {
         writeln!(io::stderr(), "warning: {warning}")?;
     }
-    let redactor = args.privacy.redactor(&args.policies.configured()?)?;
+    let redactor = args.privacy.redactor(&sources.configured()?)?;
     let mut cases = Vec::new();
     for case in &suite.cases {
         let settings = Settings { redactor: redactor.clone(), ..args.deciding.settings()? };
@@ -93,13 +96,12 @@ fn run_suite(args: &Args, path: &Path, report: &mut Report) -> anyhow::Result<()
 }
 
 /// The policies that the flags name, or else those that the suite does.
-fn load(args: &Args, suite: &Suite) -> anyhow::Result<Policies> {
-    let mut selection = args.policies.selection(false)?;
-    if args.policies.is_empty() {
-        if suite.policies.is_empty() && suite.packs.is_empty() {
-            bail!("none is named; give the suite a `policy` or a `pack`, or use --policy");
-        }
-        (selection.paths, selection.packs) = (suite.policies.clone(), suite.packs.clone());
+fn sources(flags: &policies::Args, suite: &Suite) -> policies::Args {
+    let mut sources = flags.clone();
+    if flags.is_empty() {
+        (sources.policies, sources.pack) = (suite.policies.clone(), suite.packs.clone());
+        sources.config = sources.config.or_else(|| suite.config.clone());
     }
-    selection.load().into_iter().try_fold(Policies::default(), |all, source| Ok(all.and(source.outcome?)))
+    sources.inventory = sources.inventory.or_else(|| suite.inventory.clone());
+    sources
 }

@@ -7,18 +7,32 @@ use chrono::TimeDelta;
 use super::step::{self, Step, StepReader};
 use crate::document::{Node, Problem, Shape, Table};
 use crate::model::{Object, Time};
+use crate::policy::kvlar::templates;
 use crate::policy::packs;
 
 /// 2026-01-05T12:00:00Z, a Monday. A fixed start makes a suite's results the same on any day.
 const DEFAULT_START: TimeDelta = TimeDelta::seconds(1_767_614_400);
 
-const SUITE_KEYS: &[&str] =
-    &["name", "description", "policy", "policies", "pack", "packs", "context", "at", "tests"];
+const SUITE_KEYS: &[&str] = &[
+    "name",
+    "description",
+    "policy",
+    "policies",
+    "pack",
+    "packs",
+    "inventory",
+    "config",
+    "context",
+    "at",
+    "tests",
+];
 
 pub(super) struct Suite {
     pub name: Option<String>,
     pub policies: Vec<PathBuf>,
     pub packs: Vec<String>,
+    pub inventory: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     pub cases: Vec<Case>,
 }
 
@@ -42,11 +56,16 @@ impl Suite {
             return Err(Problem::new(table.position_of("tests"), "the suite has no case")
                 .help("list its cases under `tests`"));
         }
-        let path = |node: &Node, key: &str| Ok(directory.join(node.text(key)?));
+        let path = |node: &Node, key: &str| {
+            let text = node.text(key)?;
+            Ok(if text.contains("://") { text.into() } else { directory.join(text) })
+        };
         Ok(Self {
             name: table.optional("name", Node::label)?,
             policies: one_or_more(table, &["policy", "policies"], path)?,
             packs: one_or_more(table, &["pack", "packs"], pack)?,
+            inventory: table.optional("inventory", path)?,
+            config: table.optional("config", path)?,
             cases,
         })
     }
@@ -70,9 +89,10 @@ fn one_or_more<T>(
 
 fn pack(node: &Node, key: &str) -> Result<String, Problem> {
     let name = node.text(key)?;
-    packs::text(name)
-        .map(|_| name.into())
-        .ok_or_else(|| Problem::unknown(node.at, "pack", name, &packs::names()))
+    let templates = templates::names().into_iter().map(|name| format!("{}{name}", templates::PACK_PREFIX));
+    let templates: Vec<_> = templates.collect();
+    let known: Vec<_> = packs::names().into_iter().chain(templates.iter().map(String::as_str)).collect();
+    if known.contains(&name) { Ok(name.into()) } else { Err(Problem::unknown(node.at, "pack", name, &known)) }
 }
 
 impl Case {

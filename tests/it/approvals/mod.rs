@@ -25,7 +25,7 @@ async fn serve_with(flags: &[&str], env: &[(&str, &str)]) -> Server {
     scratch.write("policies/paths.json", json!([taint_policy(), needs_gate]).to_string());
     scratch.write(
         "auth.yaml",
-        "callers: [{name: a, role: agent, agents: [a], token: a}, {name: ops, role: approver, token: ops}]",
+        "callers: [{name: a, role: agent, agents: [a], token: a}, {name: ops, role: approver, agents: [a], token: ops}]",
     );
     Server::start(scratch, &[&["--policies", "policies"], flags].concat(), env).await
 }

@@ -41,7 +41,7 @@ fn a_suite_needs_a_case_and_policies_that_load() {
         (run(&taint(), "test: []", &[]), "2:1: unknown key `test`"),
         (run(&taint(), &format!("pack: startr\n{case}"), &[]), "2:7: unknown pack `startr`"),
         (run("[{name: a}]", case, &[]), "policies.yaml:1:"),
-        (scratch.run(&["test", "-f", "s.yaml"]), "none is named"),
+        (scratch.run(&["test", "-f", "s.yaml"]), "s.yaml names no policies"),
         (scratch.run(&["test", "-f", "absent.yaml"]), "absent.yaml cannot be read"),
     ];
     for (ran, wanted) in runs {
