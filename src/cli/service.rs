@@ -1,7 +1,9 @@
 //! Puts a running decider together, with its store and its actors.
 
+mod agents;
 mod platform;
 pub(super) mod shutdown;
+mod sweeping;
 
 use std::sync::Arc;
 
@@ -10,11 +12,9 @@ use tokio_util::sync::CancellationToken;
 use super::options::{Wiring, approvals, audit, deciding, policies, privacy, sinks, store, telemetry};
 use crate::actors::Background;
 use crate::actors::approvals::ApprovalNews;
-use crate::actors::sources::Sources;
 use crate::decider::Decider;
 use crate::front::Shared;
 use crate::front::auth::Authenticator;
-use crate::policy::{FailMode, PolicySet, packs};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -24,7 +24,11 @@ pub(super) struct Args {
     #[command(flatten)]
     platform: platform::Args,
     #[command(flatten)]
+    agents: agents::Args,
+    #[command(flatten)]
     store: store::Args,
+    #[command(flatten)]
+    sweeping: sweeping::Args,
     #[command(flatten)]
     pub approvals: approvals::Args,
     #[command(flatten)]
@@ -51,8 +55,11 @@ pub(super) struct Host {
     pub stdout_is_taken: bool,
 }
 
-/// Returns once every source has been tried.
+/// Returns once every source has been tried. From then on, SIGHUP reloads them.
 pub(super) async fn start(args: &Args, host: Host, background: &Background) -> anyhow::Result<Arc<Shared>> {
+    // First, since until then a SIGHUP would end the process.
+    #[cfg(unix)]
+    let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
     let configured = args.policies.configured()?;
     let approval_news = Arc::new(ApprovalNews::default());
     let mut wiring = Wiring {
@@ -66,27 +73,35 @@ pub(super) async fn start(args: &Args, host: Host, background: &Background) -> a
     let mut settings = args.deciding.settings()?;
     settings.gates_need_approver = host.gates_need_approver;
     settings.redactor = Arc::clone(&wiring.scrubber.redactor);
+    args.agents.apply(&mut settings)?;
 
-    let policies = args.policies.load()?;
-    if args.policies.is_empty() {
-        tracing::warn!("no policy source is set, so the built-in pack `{}` is enforced", packs::DEFAULT);
-    }
-    let store = args.store.open(&settings.limits, background, chrono::TimeDelta::hours(1)).await?;
+    let first_load = args.platform.plan(&args.policies, host.watch, wiring.outbound.clone())?.load().await?;
+    let store = args.store.open(&settings.limits, background, args.sweeping.task_max_age()).await?;
     args.telemetry.start(&mut wiring)?;
     args.sinks.start(&mut wiring)?;
     args.audit.start(&configured, &settings, &mut wiring)?;
     let start_approvals = args.approvals.start(&mut settings, &mut wiring)?;
 
-    let decider =
-        Arc::new(Decider::new(PolicySet::new(policies, FailMode::Open), store, settings, wiring.observers));
+    let decider = Arc::new(Decider::new(first_load.policy_set(), store, settings, wiring.observers));
     start_approvals(&decider);
-    Ok(Arc::new(Shared {
-        sources: Sources::new(Arc::clone(&decider)),
+    let shared = Arc::new(Shared {
+        sources: first_load.keep_fresh(Arc::clone(&decider), background),
         loader: args.policies.loader.loader(),
         draining: CancellationToken::new(),
         metrics: wiring.metrics,
         authenticator: host.authenticator,
         decider,
         approval_news,
-    }))
+    });
+    args.sweeping.start(&shared, background);
+    #[cfg(unix)]
+    {
+        let sources = shared.sources.clone();
+        background.spawn(|stop| async move {
+            while let Some(Some(())) = stop.run_until_cancelled(hangups.recv()).await {
+                sources.ask_for_reload();
+            }
+        });
+    }
+    Ok(shared)
 }

@@ -1,0 +1,98 @@
+//! The latest word on every source, and the one place that swaps the decider's policies.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+use super::PolicyStatus;
+use super::source::Source;
+use crate::decider::Decider;
+use crate::policy::{FailMode, Policies, PolicySet};
+
+pub(super) struct Board {
+    decider: Arc<Decider>,
+    /// The sources of each feed.
+    feeds: ArcSwap<Vec<Vec<Source>>>,
+    /// Held while a set is built, so that one feed cannot undo another's change.
+    posting: Mutex<()>,
+    instance_id: String,
+}
+
+pub(super) fn sum(feeds: &[Vec<Source>], fail_mode: FailMode) -> PolicySet {
+    let policies = feeds.iter().flatten().map(Source::contribution).fold(Policies::default(), Policies::and);
+    PolicySet::new(policies, fail_mode)
+}
+
+fn announce(set: &PolicySet) {
+    tracing::info!(count = set.policies.len(), version = &*set.version, "policies are loaded");
+    match set.fail_mode {
+        _ if set.enforces_anything() => {}
+        FailMode::Open => tracing::error!(
+            "enforcing nothing: no policy is in force and the fail mode is open, so every step is allowed"
+        ),
+        FailMode::Closed => {
+            tracing::error!("no policy is in force and the fail mode is closed, so every step is blocked")
+        }
+    }
+}
+
+impl Board {
+    pub fn new(decider: Arc<Decider>, feeds: Vec<Vec<Source>>, instance_id: String) -> Self {
+        let board =
+            Self { decider, feeds: ArcSwap::from_pointee(feeds), posting: Mutex::default(), instance_id };
+        announce(&board.decider.policies());
+        board.feeds.load().iter().for_each(|sources| board.name_gaps(sources));
+        board
+    }
+
+    /// Replaces the sources of one feed. It blocks while it builds the set.
+    pub fn post(&self, place: usize, sources: Vec<Source>, changed: bool) {
+        let _posting = self.posting.lock();
+        self.name_gaps(&sources);
+        let mut feeds = Vec::clone(&self.feeds.load());
+        if let Some(posted) = feeds.get_mut(place) {
+            *posted = sources;
+        }
+        if changed {
+            let set = sum(&feeds, self.decider.policies().fail_mode);
+            announce(&set);
+            self.decider.swap_policies(set);
+        }
+        self.feeds.store(Arc::new(feeds));
+    }
+
+    fn name_gaps(&self, sources: &[Source]) {
+        let consequence = match self.decider.policies().fail_mode {
+            FailMode::Open => "open, so steps are judged without it",
+            FailMode::Closed => "closed, so the steps that it is meant for are blocked",
+        };
+        for source in sources.iter().filter(|source| source.policies.is_none() && !source.shadow) {
+            tracing::error!(
+                source = source.name,
+                "a policy source has never loaded; the fail mode is {consequence}"
+            );
+        }
+    }
+
+    pub fn status(&self) -> PolicyStatus {
+        let feeds = self.feeds.load();
+        let sources: Vec<_> = feeds.iter().flatten().collect();
+        PolicyStatus::of(&sources, &self.decider.policies(), &self.instance_id)
+    }
+
+    /// Unready means that every step would be blocked. One agent's missing set is no reason to
+    /// turn the others away. Anyone may read the reason, so it names no source.
+    pub fn readiness(&self) -> Result<(), String> {
+        let set = self.decider.policies();
+        if set.fail_mode == FailMode::Open {
+            Ok(())
+        } else if !set.enforces_anything() {
+            Err("no policy is loaded, and the fail mode is closed".into())
+        } else if set.policies.gaps.iter().any(|gap| gap.agent_id.is_none()) {
+            Err("a policy source has never loaded, and the fail mode is closed".into())
+        } else {
+            Ok(())
+        }
+    }
+}
