@@ -1,0 +1,43 @@
+//! The operator's context for each agent.
+
+use super::*;
+use crate::support::Scratch;
+
+#[tokio::test]
+async fn the_operators_context_overrides_the_callers() {
+    let in_staging = policy("field_matches_regex", json!({"field": "environment", "pattern": "^staging$"}));
+    let policies = json!([with(marker("high"), json!({"risk_classification": "high"})), in_staging]);
+    for file in
+        ["a: {risk_classification: high}\nb:\n", r#"{"agents": {"a": {"risk_classification": "high"}}}"#]
+    {
+        let scratch = Scratch::new();
+        scratch.write("policies.json", policies.to_string());
+        scratch.write("agents", file);
+        let flags = ["--policies", "policies.json", "--agents", "agents"];
+        let server = Server::start(scratch, &flags, &[("KV_ENV", "staging")]).await;
+        for (agent, environment, wanted) in
+            [("a", None, &["high"][..]), ("b", None, &[]), ("b", Some("test"), &["field_matches_regex"])]
+        {
+            let context = json!({"risk_classification": "minimal", "environment": environment});
+            let request =
+                json!({"intended": step("step.exec", json!({"agent_id": agent})), "context": context});
+            assert_eq!(violated(&server.post("/evaluate", request).await.ok()), wanted, "{agent}");
+        }
+    }
+}
+
+#[test]
+fn a_fault_in_the_file_stops_the_start_and_gives_its_line() {
+    let scratch = Scratch::new();
+    for (file, fault) in [
+        ("a:\n  project_root: /srv\n  risk_clasification: high\n", "agents.yaml:3:3: unknown key"),
+        ("a:\n  agent_allowed_tools: search\n", "agents.yaml:2:24: `agent_allowed_tools` must be a list"),
+        ("a:\n  agent_id: b\n", "agents.yaml:2:13: `agent_id`"),
+        ("a: {}\na: {}\n", "agents.yaml:2:1: the key `a` is repeated"),
+        ("", "the file is empty"),
+    ] {
+        scratch.write("agents.yaml", file);
+        let ran = scratch.run(&["serve", "--port", "0", "--grpc-port", "0", "--agents", "agents.yaml"]);
+        assert!(ran.code == Some(2) && ran.stderr.contains(fault), "{ran:?}");
+    }
+}
