@@ -26,7 +26,7 @@ pub(crate) async fn run(
         match sweep_batch(Arc::clone(&decider), max_age).await {
             Ok(0) => {}
             Ok(count) => {
-                tracing::info!(count, "abandoned tasks are swept");
+                tracing::warn!(count, "abandoned tasks are swept");
                 if count >= BATCH {
                     wait = PAUSE_BETWEEN_BATCHES.min(interval);
                 }

@@ -45,6 +45,17 @@ pub(super) struct Args {
     pub shutdown: shutdown::Args,
 }
 
+impl Args {
+    /// Whether any source is named, so that the default pack does not stand in.
+    pub fn names_a_source(&self) -> bool {
+        !self.policies.is_empty() || self.platform.is_used()
+    }
+
+    pub fn task_max_age(&self) -> std::time::Duration {
+        self.sweeping.task_max_age().to_std().unwrap_or_default()
+    }
+}
+
 /// What differs between the commands that run a decider.
 pub(super) struct Host {
     pub authenticator: Authenticator,

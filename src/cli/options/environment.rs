@@ -13,7 +13,10 @@ const MAX_SECONDS: f64 = 1e9;
 
 /// Parses the command line. Call it before any thread is started: it sets process variables.
 pub(crate) fn parse<T: clap::Parser>() -> anyhow::Result<T> {
-    dotenv::load()?;
+    // The proxy's flag, for a working directory in which the agent itself can write.
+    if !std::env::args_os().take_while(|word| word != "--").any(|word| word == "--no-dotenv") {
+        dotenv::load()?;
+    }
     let matches = prepare(T::command()).try_get_matches();
     let parsed = matches.and_then(|mut matches| T::from_arg_matches_mut(&mut matches));
     Ok(parsed.unwrap_or_else(|error| name_the_setting(error, &T::command()).exit()))

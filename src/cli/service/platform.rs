@@ -86,6 +86,10 @@ fn agent_key(text: &str) -> anyhow::Result<AgentKey> {
 }
 
 impl Args {
+    pub fn is_used(&self) -> bool {
+        !self.agent_key.is_empty()
+    }
+
     fn url(&self) -> anyhow::Result<Url> {
         self.api_url.clone().map_or_else(|| base_url(DEFAULT_URL), Ok)
     }
@@ -125,8 +129,7 @@ impl Args {
         let instance_id =
             self.instance_id.as_ref().map_or(random.clone(), |name| format!("{name}-{random:.5}"));
         // With no platform in use, the key can only be meant for the sinks.
-        let platform =
-            (self.api_url.is_some() || !self.agent_key.is_empty()).then(|| self.url()).transpose()?;
+        let platform = (self.api_url.is_some() || self.is_used()).then(|| self.url()).transpose()?;
         Outbound::new(instance_id, self.api_key.clone(), platform.as_ref(), self.http_timeout_seconds)
             .context("the HTTP client cannot be set up")
     }

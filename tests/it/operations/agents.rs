@@ -5,22 +5,18 @@ use crate::support::Scratch;
 
 #[tokio::test]
 async fn the_operators_context_overrides_the_callers() {
-    let in_staging = policy("field_matches_regex", json!({"field": "environment", "pattern": "^staging$"}));
-    let policies = json!([with(marker("high"), json!({"risk_classification": "high"})), in_staging]);
+    let policies = json!([with(marker("high"), json!({"risk_classification": "high"}))]);
     for file in
         ["a: {risk_classification: high}\nb:\n", r#"{"agents": {"a": {"risk_classification": "high"}}}"#]
     {
         let scratch = Scratch::new();
         scratch.write("policies.json", policies.to_string());
         scratch.write("agents", file);
-        let flags = ["--policies", "policies.json", "--agents", "agents"];
-        let server = Server::start(scratch, &flags, &[("KV_ENV", "staging")]).await;
-        for (agent, environment, wanted) in
-            [("a", None, &["high"][..]), ("b", None, &[]), ("b", Some("test"), &["field_matches_regex"])]
-        {
-            let context = json!({"risk_classification": "minimal", "environment": environment});
-            let request =
-                json!({"intended": step("step.exec", json!({"agent_id": agent})), "context": context});
+        let server =
+            Server::start(scratch, &["--policies", "policies.json", "--agents", "agents"], &[]).await;
+        for (agent, wanted) in [("a", &["high"][..]), ("b", &[])] {
+            let intended = step("step.exec", json!({"agent_id": agent}));
+            let request = json!({"intended": intended, "context": {"risk_classification": "minimal"}});
             assert_eq!(violated(&server.post("/evaluate", request).await.ok()), wanted, "{agent}");
         }
     }

@@ -13,7 +13,7 @@ use crate::support::{Scratch, secret_read, send, taint_policy};
 
 #[tokio::test]
 async fn a_swept_task_is_blocked_until_it_is_ended() {
-    let flags = ["--task-max-age-seconds", "0.3", "--sweep-interval-seconds", "0.05", "--log-level", "INFO"];
+    let flags = ["--task-max-age-seconds", "0.3", "--sweep-interval-seconds", "0.05"];
     let server = Server::with_policies(json!([taint_policy()]), &flags).await;
     let unswept =
         Server::with_policies(json!([taint_policy()]), &[&flags[..], &["--sweep-enabled", "false"]].concat())

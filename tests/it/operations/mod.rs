@@ -17,7 +17,7 @@ use crate::support::{Server, eventually, policy, step, violated, with};
 
 /// A policy that every step violates, so that a result shows whether it is in force.
 fn marker(name: &str) -> Value {
-    with(policy("field_not_empty", json!({"field": "never_given"})), json!({"name": name}))
+    with(policy("field_not_empty", json!({"field": "properties.never_given"})), json!({"name": name}))
 }
 
 fn markers(names: &[&str]) -> String {
