@@ -63,7 +63,7 @@ impl Decider {
         let ended = async {
             self.check_access(call, key, &[Role::Agent])?;
             self.admit()?;
-            self.take_turn(call, key, set.uses_approvals, decide, announce).await.map(drop)
+            self.take_turn(call, key, true, decide, announce).await.map(drop)
         };
         ended.await.map_err(|error| self.refuse(call, Some(key), error))
     }
