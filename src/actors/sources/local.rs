@@ -88,7 +88,7 @@ impl LocalFeed {
     async fn reread(&mut self) -> anyhow::Result<Vec<(Loaded, bool)>> {
         let mark = |tried: Loaded| {
             let is_bare = |path: &PathBuf| policy_files::list(path).is_ok_and(|files| files.is_empty());
-            let is_bare = !tried.depends_on.is_empty() && tried.depends_on.iter().all(is_bare);
+            let is_bare = !is_remote(tried.kind) && tried.depends_on.first().is_some_and(is_bare);
             (tried, is_bare)
         };
         let tries = self.read().await?;
@@ -101,7 +101,7 @@ impl LocalFeed {
         let outcomes: Vec<_> = tries
             .into_iter()
             .map(|(tried, is_bare)| {
-                let source = self.source_for(&tried);
+                let source = self.take_source_for(&tried);
                 let outcome = match tried.outcome {
                     // As with an empty file, a deployment that is half done must not switch everything off.
                     Ok(_) if is_bare && source.policies.as_ref().is_some_and(|old| !old.is_empty()) => {
@@ -132,22 +132,15 @@ impl LocalFeed {
             }
             sources.push(source);
         }
-        // A broken configuration file may fail to name sources that it named before.
-        let is_named =
-            |old: &Source| sources.iter().any(|new| (&new.name, new.shadow) == (&old.name, old.shadow));
-        let unnamed: Vec<_> = self.sources.drain(..).filter(|old| !is_named(old)).collect();
-        match broken {
-            Some(_) => sources.extend(unnamed),
-            None => changed |= !unnamed.is_empty(),
-        }
         self.sources = sources;
         changed
     }
 
-    fn source_for(&self, tried: &Loaded) -> Source {
+    /// Two URLs that differ only in their query have one name, so each match is used up.
+    fn take_source_for(&mut self, tried: &Loaded) -> Source {
         let known =
-            self.sources.iter().find(|source| source.name == tried.name && source.shadow == tried.shadow);
-        known.cloned().unwrap_or_else(|| Source {
+            self.sources.iter().position(|source| source.name == tried.name && source.shadow == tried.shadow);
+        known.map(|place| self.sources.remove(place)).unwrap_or_else(|| Source {
             name: tried.name.clone(),
             kind: tried.kind,
             shadow: tried.shadow,

@@ -43,7 +43,8 @@ impl Source {
                 printable(error)
             );
         }
-        if policies.is_empty() {
+        let was_empty = self.policies.as_ref().map_or(self.kind != "api", |old| old.is_empty());
+        if policies.is_empty() && !was_empty {
             tracing::warn!(source = self.name, "a policy source holds no enabled policy");
         }
         self.policies = Some(Arc::new(self.narrowed(policies)));

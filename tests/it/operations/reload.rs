@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 
 use nix::sys::signal::Signal;
 
-use super::platform::Platform;
+use super::platform::{Platform, signed};
 use super::*;
 use crate::support::{Scratch, grpc, secret_read, send, taint_policy};
 
@@ -98,6 +98,19 @@ async fn a_policy_that_moves_into_a_broken_file_is_not_lost() {
     server.scratch.write("to", markers(&["moved", "new"]));
     reload(&server).await;
     assert_eq!(in_force(&server).await, ["moved", "new"]);
+}
+
+#[tokio::test]
+async fn each_url_is_retried_and_keeps_its_own_last_set() {
+    let web = Platform::start().await;
+    let (a, b) = (format!("{}/p?set=a", web.url), format!("{}/p?set=b", web.url));
+    let flags = ["--policies", &a, "--policies", &b, "--fail-mode", "closed", "--policy-ttl-seconds", "0.2"];
+    let server = Server::start(Scratch::new(), &flags, &[]).await;
+    assert_eq!(in_force(&server).await, ["no_policies_available"]);
+    web.answer(|asked| signed(&markers(&[&asked.query["set"]])));
+    until_in_force(&server, &["a", "b"]).await;
+    web.answer(|asked| signed(&if asked.query["set"] == "a" { markers(&["new"]) } else { "<html>".into() }));
+    until_in_force(&server, &["new", "b"]).await;
 }
 
 #[tokio::test]
