@@ -129,6 +129,8 @@ async fn with_nothing_loaded_the_fail_mode_decides_until_a_retry_works() {
         status
     );
     assert_eq!(open.get("/ready").await.status, 200);
+    let metrics = open.client.get(open.url("/metrics")).send().await.unwrap().text().await.unwrap();
+    assert!(metrics.contains("enforcing_nothing 1"), "{metrics}");
     until_logged(&open, "enforcing nothing").await;
 
     // Another source that has loaded does not make up for the one that has not.

@@ -112,3 +112,22 @@ fn status_exits_with_1_for_a_service_that_is_silent_or_gone() {
         assert!(ran.stdout.starts_with("not ready: cannot reach"), "{ran:?}");
     }
 }
+
+#[tokio::test]
+async fn status_works_over_tls_and_shows_the_sources_only_to_an_admin() {
+    let scratch = Scratch::new();
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_string()]).unwrap();
+    scratch.write("cert.pem", identity.cert.pem());
+    scratch.write("key.pem", identity.signing_key.serialize_pem());
+    let callers =
+        "callers: [{name: a, role: agent, agents: [a], token: a}, {name: root, role: admin, token: root}]";
+    scratch.write("auth.yaml", callers);
+    let flags = ["--tls-cert", "cert.pem", "--tls-key", "key.pem", "--auth", "auth.yaml"];
+    let server = Server::start(scratch, &flags, &[]).await;
+    for (token, shown) in [(&[][..], false), (&["--token", "a"], false), (&["--token", "root"], true)] {
+        let ran = server
+            .scratch
+            .run(&[&["status", "--server", &server.grpc, "--ca-cert", "cert.pem"], token].concat());
+        assert_eq!((ran.code, ran.stdout.contains("pack:starter")), (Some(0), shown), "{ran:?}");
+    }
+}

@@ -108,3 +108,14 @@ fn help_shows_no_variables_value() {
     let ran = Ran::from(scratch.command(&["serve", "--help"]).envs(variables).output().unwrap());
     assert!(ran.stdout.contains("KV_API_KEY") && !ran.stdout.contains("hunter2"));
 }
+
+#[test]
+fn every_setting_of_serve_is_in_the_manual() {
+    let help = Scratch::new().run(&["serve", "--help"]).stdout;
+    let manual = std::fs::read_to_string(crate::support::repository("docs/settings.md")).unwrap();
+    let rows: String = manual.split_inclusive('\n').filter(|line| line.starts_with('|')).collect();
+    let (offered, listed) = (settings_in(&help), settings_in(&rows));
+    assert!(offered.contains("--agent-key") && offered.contains("KV_AGENT_KEY"));
+    let missing: Vec<_> = offered.difference(&listed).collect();
+    assert!(missing.is_empty(), "docs/settings.md needs a row for {missing:?}");
+}
