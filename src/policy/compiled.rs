@@ -87,9 +87,9 @@ impl Policies {
         self.listings().filter(|listing| listing.enabled).count()
     }
 
-    /// Whether none is enabled.
+    /// Whether none is enabled, and no default that a file implies stands in for them.
     pub fn is_empty(&self) -> bool {
-        self.len() == 0
+        self.len() == 0 && !self.tools.iter().any(|rule| rule.listing.enabled)
     }
 
     /// Findings about policies that loaded and may not mean what they say.

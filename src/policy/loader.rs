@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::kvlar::templates;
-use super::{Format, Inventory, Policies, kvlar, manifest, packs};
+use super::{Format, Inventory, Policies, kvlar, manifest, openagentpolicy, packs};
 use crate::document::{self, Diagnostic, Position, Problem};
 use crate::rules::Rules;
 
@@ -34,7 +34,7 @@ pub(crate) struct Base {
 }
 
 /// For text that came from a caller or a URL, which must not reach this machine's files.
-pub(crate) struct NoFiles;
+struct NoFiles;
 
 impl Files for NoFiles {
     fn read(&mut self, _: &str, _: &str) -> Result<Base, String> {
@@ -92,6 +92,7 @@ pub struct Loader {
     pub(crate) rules: Rules,
     pub(crate) limits: FileLimits,
     pub(crate) inventory: Stock,
+    pub(crate) tool_settings: openagentpolicy::Settings,
 }
 
 impl Default for Loader {
@@ -108,7 +109,7 @@ impl Loader {
 
     /// A loader of these rules.
     pub fn with_rules(rules: Rules) -> Self {
-        Self { rules, limits: FileLimits::DEFAULT, inventory: Stock::None }
+        Self { rules, limits: FileLimits::DEFAULT, inventory: Stock::None, tool_settings: Default::default() }
     }
 
     /// Compiles one file, JSON or YAML, in UTF-8 or UTF-16. `name` is for diagnostics.
@@ -137,7 +138,8 @@ impl Loader {
                 Problem::new(at, message).help(format!("name it with {flag}")).in_file(name, None)
             };
             match Format::of(&document) {
-                Format::Paths | Format::OpenAgentPolicy => {
+                Format::OpenAgentPolicy => all = all.and(openagentpolicy::load(self, name, document)?),
+Format::Paths => {
                     all = all.and(manifest::load(self, name, document)?)
                 }
                 Format::Kvlar => all = all.and(kvlar::load(self, name, &document, files)?),

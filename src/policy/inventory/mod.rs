@@ -3,7 +3,7 @@
 mod property;
 mod schema;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub(crate) use schema::schema;
@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 use self::property::Property;
 use super::reading::{self, check_keys, one_or_many};
 use super::{Classifier, LoadError, Policies};
-use crate::document::{Diagnostic, Node, Problem, Shape, Table};
+use crate::document::{Diagnostic, Node, Position, Problem, Shape, Table};
 use crate::model::json::excerpt;
 use crate::model::{Behavior, Kind, StepType};
 
@@ -119,6 +119,20 @@ impl Inventory {
             }
         }
         Ok(())
+    }
+
+    /// The arguments of `tool`, or of any tool; `None` for a tool that is not listed.
+    pub(super) fn argument_names(&self, tool: Option<&str>) -> Option<Vec<&str>> {
+        let tools = match tool {
+            Some(id) => vec![self.tools.get(id)?],
+            None => self.tools.values().collect(),
+        };
+        let names = tools.into_iter().flat_map(|tool| &tool.arguments).map(|argument| argument.term.id.as_str());
+        Some(names.collect::<BTreeSet<_>>().into_iter().collect())
+    }
+
+    pub(super) fn unknown_tool(&self, at: Position, id: &str) -> Problem {
+        Problem::unknown(at, "tool", id, &self.tools.keys().map(String::as_str).collect::<Vec<_>>())
     }
 
     /// The inventory as a part of a policy set.

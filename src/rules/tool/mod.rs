@@ -5,12 +5,14 @@ mod domains;
 mod glob;
 mod names;
 mod operand;
+mod rewritten;
 
 pub(crate) use comparison::{Comparison, Test};
 pub(crate) use domains::{Domains, addresses_in, hosts_in};
 pub(crate) use glob::Glob;
 pub(crate) use names::{Names, Subject};
 pub(crate) use operand::{Operand, Path};
+pub(crate) use rewritten::Rewritten;
 
 use super::Node;
 

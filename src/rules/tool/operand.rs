@@ -10,6 +10,7 @@ use crate::model::{Object, json};
 use crate::rules::{Check, Undecided};
 
 /// A member of an object, by its name or by a dotted path.
+#[derive(Clone)]
 pub(crate) struct Path {
     name: Box<str>,
     /// Empty unless the name can also be read as a path.
@@ -50,6 +51,7 @@ impl Path {
     }
 }
 
+#[derive(Clone)]
 pub(crate) enum Operand {
     /// `None` reads the whole object, here and in the next two.
     Arguments(Option<Path>),
