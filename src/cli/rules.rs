@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::document::closest;
 use crate::model::{Named, PolicyScope};
-use crate::policy::schema;
+use crate::policy::{Format, inventory, kvlar, openagentpolicy, schema};
 use crate::rules::{RuleSpec, Rules};
 
 #[derive(clap::Args)]
@@ -80,9 +80,20 @@ fn describe(rule: &RuleSpec, out: &mut impl Write) -> io::Result<()> {
 }
 
 #[derive(clap::Args)]
-pub(super) struct SchemaArgs {}
+pub(super) struct SchemaArgs {
+    /// path, kvlar, openagentpolicy, inventory or config
+    #[arg(long, default_value = "path")]
+    format: Format,
+}
 
-pub(super) fn print_schema(_: &SchemaArgs) -> anyhow::Result<ExitCode> {
-    writeln!(io::stdout(), "{:#}", schema::of_path_policies(&Rules::default()))?;
+pub(super) fn print_schema(args: &SchemaArgs) -> anyhow::Result<ExitCode> {
+    let schema = match args.format {
+        Format::Paths => schema::of_path_policies(&Rules::default()),
+        Format::Kvlar => kvlar::schema(),
+        Format::OpenAgentPolicy => openagentpolicy::schema(),
+        Format::Inventory => inventory::schema(),
+        Format::Config => openagentpolicy::config_schema(),
+    };
+    writeln!(io::stdout(), "{schema:#}")?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,23 +1,26 @@
 //! `pathwarden validate`.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use serde::Serialize;
 
 use super::exit_code;
-use super::options::policies::LoaderArgs;
-use crate::actors::policy_files;
+use super::options::policies::{self, SettingArgs};
+use crate::actors::policy_files::{self, Location};
 use crate::document::{Diagnostic, Position, Problem};
 use crate::model::json::printable;
-use crate::policy::{LoadError, Policies};
+use crate::policy::{Format, LoadError, Loader, Policies};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Policy files, or directories of them
-    #[arg(required = true, value_name = "PATH")]
+    /// Policy files, directories or URLs; an inventory; or an openagentpolicy.yaml, with all that it names
+    #[arg(required_unless_present_any = ["policy", "config", "inventory"], value_name = "PATH")]
     paths: Vec<PathBuf>,
+    /// The same as a PATH
+    #[arg(short, long, alias = "policies", value_name = "PATH")]
+    policy: Vec<PathBuf>,
     /// Also exit with 1 on a warning
     #[arg(long)]
     strict: bool,
@@ -25,7 +28,7 @@ pub(super) struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    loader: LoaderArgs,
+    setting: SettingArgs,
 }
 
 #[derive(Serialize)]
@@ -33,22 +36,35 @@ struct Report {
     file: String,
     valid: bool,
     policy_count: usize,
+    /// An inventory or a configuration.
+    #[serde(skip)]
+    is_setting: bool,
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
 }
 
 impl Report {
-    fn of(file: &std::path::Path, loaded: Result<Policies, LoadError>) -> Self {
-        let (file, valid) = (file.display().to_string(), loaded.is_ok());
+    fn of(file: &Path, loaded: Result<Policies, LoadError>) -> Self {
+        let (file, valid) = (Location::of(file).name(), loaded.is_ok());
         match loaded {
             Ok(policies) => Self {
                 file,
                 valid,
                 policy_count: policies.len(),
+                is_setting: false,
                 errors: Vec::new(),
                 warnings: policies.warnings,
             },
-            Err(LoadError { errors }) => Self { file, valid, policy_count: 0, errors, warnings: Vec::new() },
+            Err(LoadError { errors }) => {
+                Self { file, valid, policy_count: 0, is_setting: false, errors, warnings: Vec::new() }
+            }
+        }
+    }
+
+    fn of_setting(file: &Path, warnings: Result<Vec<Diagnostic>, LoadError>) -> Self {
+        Self {
+            is_setting: true,
+            ..Self::of(file, warnings.map(|warnings| Policies { warnings, ..Policies::default() }))
         }
     }
 
@@ -56,6 +72,7 @@ impl Report {
         self.errors.iter().try_for_each(|error| writeln!(out, "error: {error}"))?;
         self.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))?;
         match (self.valid, self.policy_count) {
+            (true, _) if self.is_setting => writeln!(out, "{}: ok", printable(&self.file)),
             (true, 1) => writeln!(out, "{}: ok, 1 policy", printable(&self.file)),
             (true, count) => writeln!(out, "{}: ok, {count} policies", printable(&self.file)),
             (false, _) => writeln!(out, "{}: does not load", printable(&self.file)),
@@ -64,28 +81,75 @@ impl Report {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let (loader, mut out, mut failed) = (args.loader.loader(), io::stdout().lock(), false);
-    for path in &args.paths {
-        let nothing = || {
-            Problem::new(Position::START, "holds no .yaml, .yml or .json file")
-                .in_file(&path.to_string_lossy(), None)
-        };
-        let reports: Vec<_> = match policy_files::list(path) {
-            Ok(files) if files.is_empty() => vec![Report::of(path, Err(nothing().into()))],
-            Ok(files) => files
-                .iter()
-                .map(|f| Report::of(f, policy_files::load_file(&loader, f, &mut Vec::new())))
-                .collect(),
-            Err(error) => vec![Report::of(path, Err(error.into()))],
-        };
-        for report in reports {
-            failed |= !report.valid || (args.strict && !report.warnings.is_empty());
-            if args.json {
-                writeln!(out, "{}", serde_json::to_string(&report)?)?
-            } else {
-                report.print(&mut out)?
-            }
+    let paths: Vec<_> = args.paths.iter().chain(&args.policy).cloned().collect();
+    let (mut out, mut failed) = (io::stdout().lock(), false);
+    for report in check(&args.setting.sources(), &paths)? {
+        failed |= !report.valid || (args.strict && !report.warnings.is_empty());
+        if args.json {
+            writeln!(out, "{}", serde_json::to_string(&report)?)?
+        } else {
+            report.print(&mut out)?
         }
     }
     Ok(exit_code(failed))
+}
+
+/// Checks the setting, then `paths` or else the policies that the configuration names.
+fn check(setting: &policies::Args, paths: &[PathBuf]) -> anyhow::Result<Vec<Report>> {
+    let config = setting.config.as_ref().map(|path| {
+        Report::of_setting(path, setting.read_config().map(|config| config.warnings).map_err(LoadError::from))
+    });
+    let mut reports = Vec::from_iter(config);
+    if reports.iter().any(|report| !report.valid) {
+        return Ok(reports);
+    }
+    let selection = setting.selection(false)?;
+    let (loader, inventory) = selection.stocked();
+    reports.extend(
+        selection
+            .inventory
+            .iter()
+            .zip(inventory)
+            .map(|(path, loaded)| Report::of_setting(path, loaded.outcome.map(|policies| policies.warnings))),
+    );
+    if paths.is_empty() {
+        reports.extend(selection.paths.iter().flat_map(|path| policy_reports(&loader, path)));
+    }
+    for path in paths {
+        match format_of(&loader, path) {
+            Some(Format::Config) => {
+                reports.extend(check(&policies::Args { config: Some(path.clone()), ..setting.clone() }, &[])?)
+            }
+            Some(Format::Inventory) => {
+                let inventory = policy_files::load_inventory(&loader, path, &mut Vec::new());
+                reports.push(Report::of_setting(path, inventory.map(|inventory| inventory.warnings)));
+            }
+            _ => reports.extend(policy_reports(&loader, path)),
+        }
+    }
+    Ok(reports)
+}
+
+/// Only of a regular file: a pipe cannot be read twice.
+fn format_of(loader: &Loader, path: &Path) -> Option<Format> {
+    let bytes = path.is_file().then(|| policy_files::read_bounded(path, loader.limits.bytes))?.ok()?;
+    match loader.documents(&path.to_string_lossy(), &bytes).ok()?.as_slice() {
+        [only] => Some(Format::of(only)),
+        _ => None,
+    }
+}
+
+fn policy_reports(loader: &Loader, path: &Path) -> Vec<Report> {
+    let nothing = || {
+        Problem::new(Position::START, "holds no .yaml, .yml or .json file")
+            .in_file(&path.to_string_lossy(), None)
+    };
+    match policy_files::list(path) {
+        Ok(files) if files.is_empty() => vec![Report::of(path, Err(nothing().into()))],
+        Ok(files) => files
+            .iter()
+            .map(|file| Report::of(file, policy_files::load_listed(loader, path, file, &mut Vec::new())))
+            .collect(),
+        Err(error) => vec![Report::of(path, Err(error.into()))],
+    }
 }

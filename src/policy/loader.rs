@@ -49,7 +49,7 @@ pub(crate) enum Stock {
     None,
     Loaded(Arc<Inventory>),
     /// One is named and did not load, so neither does a policy that depends on it.
-    Failed,
+    Failed(LoadError),
 }
 
 /// Why a policy file did not load.
@@ -139,9 +139,7 @@ impl Loader {
             };
             match Format::of(&document) {
                 Format::OpenAgentPolicy => all = all.and(openagentpolicy::load(self, name, document)?),
-Format::Paths => {
-                    all = all.and(manifest::load(self, name, document)?)
-                }
+                Format::Paths => all = all.and(manifest::load(self, name, document)?),
                 Format::Kvlar => all = all.and(kvlar::load(self, name, &document, files)?),
                 Format::Inventory if !in_directory => {
                     return Err(misplaced("an inventory", "--inventory").into());

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use url::Url;
 
-use crate::document::{Diagnostic, Position, Problem};
+use crate::document::{Diagnostic, Node, Position, Problem};
+use crate::policy::Loader;
 
 /// For the whole exchange, body included.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,6 +38,13 @@ impl<'a> Location<'a> {
         }
     }
 
+    /// Its documents, each with its name.
+    pub fn documents(&self, loader: &Loader) -> Result<Vec<(String, Node)>, Diagnostic> {
+        let (name, bytes) = (self.name(), self.read(loader.limits.bytes)?);
+        let documents = loader.documents(&name, &bytes).map_err(|problem| problem.in_file(&name, None))?;
+        Ok(documents.into_iter().map(|document| (name.clone(), document)).collect())
+    }
+
     /// Reads up to one byte past `limit`.
     pub fn read(&self, limit: usize) -> Result<Vec<u8>, Diagnostic> {
         let url = match self {
@@ -52,8 +60,10 @@ impl<'a> Location<'a> {
 }
 
 fn fetch(url: &Url, limit: usize) -> anyhow::Result<Vec<u8>> {
+    let client = reqwest::blocking::Client::builder().referer(false);
+    // Plain HTTP must work on a machine with no root certificates, and HTTPS must not be redirected to it.
     let client =
-        reqwest::blocking::Client::builder().https_only(url.scheme() == "https").referer(false).build()?;
+        if url.scheme() == "http" { client.tls_certs_only([]) } else { client.https_only(true) }.build()?;
     let request =
         client.get(url.clone()).header("accept", "application/json, application/yaml").timeout(TIMEOUT);
     let response = request.send().map_err(reqwest::Error::without_url)?;

@@ -89,33 +89,23 @@ impl Files for Disk<'_> {
     }
 }
 
-/// Loads one file. Every file that this reads, whether or not it loads, is added to `read`.
-pub(crate) fn load_file(
-    loader: &Loader,
-    path: &Path,
-    read: &mut Vec<PathBuf>,
-) -> Result<Policies, LoadError> {
-    load_listed(loader, path, path, read)
-}
-
-/// Loads one of the files that [`list`] gave for `source`.
+/// Loads one of the files that [`list`] gave for `source`. Every file that this reads, whether or
+/// not it loads, is added to `read`.
 pub(crate) fn load_listed(
     loader: &Loader,
     source: &Path,
     file: &Path,
     read: &mut Vec<PathBuf>,
 ) -> Result<Policies, LoadError> {
+    let (location, limit) = (Location::of(file), loader.limits.bytes);
+    if let Location::Web(_) = location {
+        return loader.load(&location.name(), location.read(limit)?);
+    }
     read.push(file.into());
-    let limit = loader.limits.bytes;
-    loader.load_among(
-        &file.to_string_lossy(),
-        &read_bounded(file, limit)?,
-        &mut Disk { limit, read },
-        file != source,
-    )
+    loader.load_among(&location.name(), &location.read(limit)?, &mut Disk { limit, read }, file != source)
 }
 
-/// Loads a file or a directory, whole or not at all.
+/// Loads a file, a directory or a URL, whole or not at all.
 pub(crate) fn load(loader: &Loader, path: &Path, read: &mut Vec<PathBuf>) -> Result<Policies, LoadError> {
     let (mut all, mut errors) = (Policies::default(), Vec::new());
     for file in list(path)? {

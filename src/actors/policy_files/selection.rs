@@ -17,6 +17,8 @@ pub(crate) struct Selection {
     /// Files, directories, URLs or `pack:NAME`s that are evaluated and never enforced.
     pub shadows: Vec<PathBuf>,
     pub inventory: Option<PathBuf>,
+    /// The name of the configuration, and the defaults and warnings that come from it.
+    pub configured: Option<(String, Policies)>,
 }
 
 /// One try at loading one source.
@@ -36,7 +38,6 @@ impl Selection {
     /// Tries every source, always in the same order. It blocks while it reads and compiles.
     pub fn load(&self) -> Vec<Loaded> {
         let (loader, inventory) = self.stocked();
-        let inventory_files = inventory.as_ref().map(|loaded| loaded.depends_on.clone()).unwrap_or_default();
         let pack = |name: &str| Loaded {
             name: format!("pack:{name}"),
             kind: "pack",
@@ -45,20 +46,10 @@ impl Selection {
             depends_on: Vec::new(),
         };
         let path = |path: &PathBuf| {
-            let (location, mut depends_on) = (Location::of(path), Vec::new());
-            let name = location.name();
-            let outcome = match location {
-                Location::Disk(path) => {
-                    depends_on.push(path.into());
-                    super::load(&loader, path, &mut depends_on)
-                }
-                Location::Web(_) => location
-                    .read(loader.limits.bytes)
-                    .map_err(LoadError::from)
-                    .and_then(|body| loader.load(&name, body)),
-            };
-            depends_on.extend(inventory_files.iter().cloned());
-            Loaded { name, kind: location.kind(), shadow: false, outcome, depends_on }
+            let location = Location::of(path);
+            let mut depends_on = Vec::from_iter(matches!(location, Location::Disk(_)).then(|| path.clone()));
+            let outcome = super::load(&loader, path, &mut depends_on);
+            Loaded { name: location.name(), kind: location.kind(), shadow: false, outcome, depends_on }
         };
         let shadow = |source: &PathBuf| {
             let loaded = source
@@ -68,7 +59,24 @@ impl Selection {
             Loaded { shadow: true, outcome: loaded.outcome.map(Policies::in_shadow), ..loaded }
         };
         let enforced = self.paths.iter().map(path).chain(self.packs.iter().map(|name| pack(name)));
-        inventory.into_iter().chain(enforced).chain(self.shadows.iter().map(shadow)).collect()
+        let configured = self.configured.clone().map(|(name, defaults)| Loaded {
+            name,
+            kind: "file",
+            shadow: false,
+            outcome: Ok(defaults),
+            depends_on: Vec::new(),
+        });
+        inventory
+            .into_iter()
+            .chain(enforced)
+            .chain(configured)
+            .chain(self.shadows.iter().map(shadow))
+            .collect()
+    }
+
+    /// Every source as one set, if all load.
+    pub fn load_all(&self) -> Result<Policies, LoadError> {
+        self.load().into_iter().try_fold(Policies::default(), |all, source| Ok(all.and(source.outcome?)))
     }
 
     /// The loader with the inventory as it is now, and that inventory as a source.
@@ -76,7 +84,7 @@ impl Selection {
         let Some(source) = &self.inventory else { return (self.loader.clone(), None) };
         let (location, mut depends_on) = (Location::of(source), Vec::new());
         let loaded = load_inventory(&self.loader, source, &mut depends_on).map(Arc::new);
-        let inventory = loaded.clone().map_or(Stock::Failed, Stock::Loaded);
+        let inventory = loaded.clone().map_or_else(Stock::Failed, Stock::Loaded);
         let (name, kind) = (format!("inventory:{}", location.name()), location.kind());
         let source =
             Loaded { name, kind, shadow: false, outcome: loaded.map(Inventory::policies), depends_on };
@@ -90,21 +98,18 @@ pub(crate) fn load_inventory(
     source: &Path,
     read: &mut Vec<PathBuf>,
 ) -> Result<Inventory, LoadError> {
-    let documents = |location: Location<'_>| {
-        let (name, bytes) = (location.name(), location.read(loader.limits.bytes)?);
-        let documents = loader.documents(&name, &bytes).map_err(|problem| problem.in_file(&name, None))?;
-        Ok::<_, LoadError>(documents.into_iter().map(move |document| (name.clone(), document)))
-    };
     let location = Location::of(source);
     read.extend(matches!(location, Location::Disk(_)).then(|| source.into()));
     if !source.is_dir() {
-        return Inventory::of(documents(location)?);
+        return Inventory::of(location.documents(loader)?);
     }
     let mut found = Vec::new();
     for file in super::list(source)? {
         read.push(file.clone());
         found.extend(
-            documents(Location::Disk(&file))?
+            Location::Disk(&file)
+                .documents(loader)?
+                .into_iter()
                 .filter(|(_, document)| Format::of(document) == Format::Inventory),
         );
     }

@@ -1,13 +1,15 @@
 //! Which local policies to load.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 
 use super::deciding::positive;
-use crate::actors::policy_files::Selection;
+use crate::actors::policy_files::{Selection, read_bounded};
+use crate::document::Diagnostic;
 use crate::policy::kvlar::templates;
+use crate::policy::openagentpolicy::{Config, Provider};
 use crate::policy::{FileLimits, Loader, Policies, packs};
 
 /// How policy files are read.
@@ -44,13 +46,14 @@ impl LoaderArgs {
 #[group(skip)]
 #[command(next_help_heading = "Policies")]
 pub(crate) struct Args {
-    /// A policy file, or a directory of them; repeatable
+    /// A policy file, a directory of them, or a URL; repeatable
     #[arg(
         long,
         visible_alias = "policy",
         env = "PATHWARDEN_POLICIES",
         value_name = "PATH",
-        value_delimiter = ','
+        value_delimiter = ',',
+        hide_env_values = true
     )]
     pub policies: Vec<PathBuf>,
     /// A built-in set of policies; repeatable
@@ -58,7 +61,13 @@ pub(crate) struct Args {
     #[arg(value_parser = PossibleValuesParser::new(pack_names()))]
     pub pack: Vec<String>,
     /// A file, a directory or pack:NAME to evaluate and log, and never enforce; repeatable
-    #[arg(long, env = "PATHWARDEN_SHADOW", value_name = "PATH", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "PATHWARDEN_SHADOW",
+        value_name = "PATH",
+        value_delimiter = ',',
+        hide_env_values = true
+    )]
     pub shadow: Vec<PathBuf>,
     /// The inventory of tools: a file, a directory or a URL
     #[arg(long, env = "PATHWARDEN_INVENTORY", value_name = "PATH", hide_env_values = true)]
@@ -80,31 +89,83 @@ fn pack_names() -> Vec<&'static str> {
 impl Args {
     /// Whether no source is named, so that the default pack stands in.
     pub fn is_empty(&self) -> bool {
-        self.policies.is_empty() && self.pack.is_empty()
+        self.policies.is_empty()
+            && self.pack.is_empty()
+            && self.read_config().is_ok_and(|config| config.policies.is_none())
     }
 
     /// With `or_default`, the default pack stands in if no source is named.
     pub fn selection(&self, or_default: bool) -> anyhow::Result<Selection> {
+        let config = self.read_config()?;
         let packs =
             if or_default && self.is_empty() { vec![packs::DEFAULT.into()] } else { self.pack.clone() };
+        let locate = |provider| match provider {
+            Provider::Path(path) => self.beside_config(&path),
+            Provider::Url(url) => url.into(),
+        };
+        let configured = self.config.as_ref().map(|path| {
+            let name = format!("config:{}", path.display());
+            let defaults = Policies { warnings: config.warnings, ..config.settings.defaults(&name) };
+            (name, defaults)
+        });
         Ok(Selection {
-            loader: self.loader.loader(),
-            paths: self.policies.clone(),
+            loader: Loader { tool_settings: config.settings, ..self.loader.loader() },
+            paths: self.policies.iter().cloned().chain(config.policies.map(locate)).collect(),
             packs,
             shadows: self.shadow.clone(),
-            inventory: self.inventory.clone(),
+            inventory: self.inventory.clone().or(config.inventory.map(locate)),
+            configured: configured.filter(|(_, own)| !own.is_empty() || !own.warnings.is_empty()),
         })
     }
 
     /// Loads every source once, or the default pack if none is named.
     pub fn load(&self) -> anyhow::Result<Policies> {
-        let sources = self.selection(true)?.load();
-        sources.into_iter().try_fold(Policies::default(), |all, source| Ok(all.and(source.outcome?)))
+        Ok(self.selection(true)?.load_all()?)
     }
 
     /// What `--config` says beyond which policies to load.
     pub fn configured(&self) -> anyhow::Result<Configured> {
-        Ok(Configured::default())
+        let config = self.read_config()?;
+        Ok(Configured {
+            privacy: self.config.as_ref().map(|path| path.display().to_string()).zip(config.privacy),
+            // Not openagentpolicy's `events.jsonl`, whose lines have another format.
+            audit_log: config.traces.map(|directory| self.beside_config(&directory).join("audit.jsonl")),
+            default_agent_id: config.default_agent_id,
+        })
+    }
+
+    /// The defaults, if there is no `--config`.
+    pub fn read_config(&self) -> Result<Config, Diagnostic> {
+        let Some(path) = &self.config else { return Ok(Config::default()) };
+        let (name, loader) = (path.to_string_lossy(), self.loader.loader());
+        Config::load(&loader, &name, &read_bounded(path, loader.limits.bytes)?)
+    }
+
+    fn beside_config(&self, path: &str) -> PathBuf {
+        let directory = self.config.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        directory.join(path).components().collect()
+    }
+}
+
+/// What policies are read against, for the commands that take the policies as arguments.
+#[derive(clap::Args)]
+#[group(skip)]
+pub(crate) struct SettingArgs {
+    /// The inventory of tools: a file, a directory or a URL
+    #[arg(long, env = "PATHWARDEN_INVENTORY", value_name = "PATH", hide_env_values = true)]
+    inventory: Option<PathBuf>,
+    /// An openagentpolicy.yaml
+    #[arg(long, env = "PATHWARDEN_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    loader: LoaderArgs,
+}
+
+impl SettingArgs {
+    /// These settings, with no source but the configuration's.
+    pub fn sources(&self) -> Args {
+        let (inventory, config, loader) = (self.inventory.clone(), self.config.clone(), self.loader.clone());
+        Args { policies: Vec::new(), pack: Vec::new(), shadow: Vec::new(), inventory, config, loader }
     }
 }
 

@@ -47,6 +47,7 @@ pub(crate) struct Inventory {
 }
 
 /// Something with an id, and the other words by which an English policy may call it.
+#[derive(serde::Serialize)]
 pub(crate) struct Term {
     pub id: String,
     pub name: Option<String>,
@@ -127,7 +128,8 @@ impl Inventory {
             Some(id) => vec![self.tools.get(id)?],
             None => self.tools.values().collect(),
         };
-        let names = tools.into_iter().flat_map(|tool| &tool.arguments).map(|argument| argument.term.id.as_str());
+        let names =
+            tools.into_iter().flat_map(|tool| &tool.arguments).map(|argument| argument.term.id.as_str());
         Some(names.collect::<BTreeSet<_>>().into_iter().collect())
     }
 

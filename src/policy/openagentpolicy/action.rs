@@ -33,7 +33,12 @@ pub(super) struct Action {
 }
 
 impl Lowering<'_> {
-    pub(super) fn action(&mut self, table: Table<'_>, trigger: Trigger, tool: Option<&str>) -> Result<Action, Problem> {
+    pub(super) fn action(
+        &mut self,
+        table: Table<'_>,
+        trigger: Trigger,
+        tool: Option<&str>,
+    ) -> Result<Action, Problem> {
         use ActionType::*;
         table.only("key", &["type", "message", "set", "target_tool", "args"])?;
         let (kind, message) = (table.required("type", Node::word)?, table.optional("message", Node::label)?);
@@ -50,7 +55,10 @@ impl Lowering<'_> {
                 if let Some(inventory) = self.inventory.filter(|own| !own.tools.contains_key(&target)) {
                     self.doubtful(inventory.unknown_tool(table.position_of("target_tool"), &target))?;
                 }
-                let set = table.optional("args", Node::table)?.map(|args| self.arguments(args, Some(&target))).transpose()?;
+                let set = table
+                    .optional("args", Node::table)?
+                    .map(|args| self.arguments(args, Some(&target)))
+                    .transpose()?;
                 Effect::Redirect { tool: target, set: set.unwrap_or_default() }
             }
             ModifyArgs => Effect::Modify { set: self.arguments(table.required("set", Node::table)?, tool)? },
@@ -62,8 +70,12 @@ impl Lowering<'_> {
         };
         let (effect, rank, instead) = match (trigger, kind) {
             // After a redaction, which it must not displace.
-            (Trigger::AfterCall, Block | RedirectTool | ModifyArgs) => (Effect::Warn, RedactResult.rank() + 1, "warns"),
-            (Trigger::FinalResponse, RedirectTool | ModifyArgs | RedactResult) => (Effect::Deny, Block.rank(), "blocks"),
+            (Trigger::AfterCall, Block | RedirectTool | ModifyArgs) => {
+                (Effect::Warn, RedactResult.rank() + 1, "warns")
+            }
+            (Trigger::FinalResponse, RedirectTool | ModifyArgs | RedactResult) => {
+                (Effect::Deny, Block.rank(), "blocks")
+            }
             (Trigger::BeforeCall, RedactResult) => (effect, kind.rank(), "is only listed"),
             _ => return Ok(Action { effect, rank: kind.rank(), message }),
         };
@@ -84,9 +96,10 @@ impl Lowering<'_> {
                     self.unresolved(Problem::unknown(entry.key_at, "argument", name, known))?
                 }
                 Some(known) => self.doubtful(Problem::unknown(entry.key_at, "argument", name, known))?,
-                None if name.contains('.') => {
-                    self.doubtful(Problem::new(entry.key_at, "only whole arguments can be set, so this adds one with a dot in its name"))?
-                }
+                None if name.contains('.') => self.doubtful(Problem::new(
+                    entry.key_at,
+                    "only whole arguments can be set, so this adds one with a dot in its name",
+                ))?,
                 None => {}
             }
             set.insert(name.into(), entry.value.to_json());

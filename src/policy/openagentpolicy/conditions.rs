@@ -72,7 +72,9 @@ impl<'a, 'b> Reader<'a, 'b> {
                 self.each(items, depth).map(rules::Node::any)
             }
             (None, None, Some(not), false) => self.condition(not, depth + 1).map(rules::Node::negated),
-            _ => Err(Problem::new(table.at, "a condition has exactly one of `field`, `all`, `any` and `not`")),
+            _ => {
+                Err(Problem::new(table.at, "a condition has exactly one of `field`, `all`, `any` and `not`"))
+            }
         }
     }
 
@@ -86,15 +88,18 @@ impl<'a, 'b> Reader<'a, 'b> {
         let operator = table.required("operator", Node::word)?;
         let ignore_case = !table.optional("case_sensitive", Node::flag)?.unwrap_or(false);
         let value = || reading::operand_value(table);
-        let beyond = |side, or_equal| Ok::<_, Problem>(Test::Beyond { limit: reading::limit(value()?, "value")?, side, or_equal });
+        let beyond = |side, or_equal| {
+            Ok::<_, Problem>(Test::Beyond { limit: reading::limit(value()?, "value")?, side, or_equal })
+        };
         let test = match operator {
             Equal | NotEqual => self.one_of(&field, std::slice::from_ref(value()?)),
             In | NotIn => self.one_of(&field, value()?.list("value")?),
             Greater | AtLeast => beyond(Ordering::Greater, operator == AtLeast)?,
             Less | AtMost => beyond(Ordering::Less, operator == AtMost)?,
             Contains => Test::includes(table.required("value", |node, _| Ok(node.to_json()))?, ignore_case),
-            Regex => Test::python(&value()?.label("value")?, ignore_case)
-                .map_err(|why| Problem::new(table.position_of("value"), format!("the pattern is not valid: {why}")))?,
+            Regex => Test::python(&value()?.label("value")?, ignore_case).map_err(|why| {
+                Problem::new(table.position_of("value"), format!("the pattern is not valid: {why}"))
+            })?,
             Exists | NotExists => Test::NoneOf(vec![Value::Null]),
         };
         let operand = match self.operand(&field, table.position_of("field")) {
@@ -103,7 +108,9 @@ impl<'a, 'b> Reader<'a, 'b> {
         };
         // A missing field is null.
         let if_missing = matches!(&test, Test::OneOf(values) if values.contains(&Value::Null));
-        let compare = |test| rules::Node::leaf(Comparison { field: field.clone(), operand: operand.clone(), test, if_missing });
+        let compare = |test| {
+            rules::Node::leaf(Comparison { field: field.clone(), operand: operand.clone(), test, if_missing })
+        };
         if self.policy.loader.tool_settings.allows_on_error {
             self.failures.extend(test.failure().map(compare).zip(test.failure().map(compare)));
         }
@@ -113,14 +120,21 @@ impl<'a, 'b> Reader<'a, 'b> {
 
     /// Also warns of a value that the inventory says the field never has.
     fn one_of(&mut self, field: &str, nodes: &[Node]) -> Test {
-        let tool = self.policy.inventory.zip(self.tool).and_then(|(inventory, tool)| inventory.tools.get(tool));
+        let tool =
+            self.policy.inventory.zip(self.tool).and_then(|(inventory, tool)| inventory.tools.get(tool));
         let argument = tool.and_then(|tool| tool.argument(field.strip_prefix("tool_args.").unwrap_or(field)));
         let allowed = argument.map_or(&[][..], |argument| &argument.allowed_values);
-        for (node, value) in nodes.iter().map(|node| (node, node.to_json())).filter(|(_, value)| !value.is_null()) {
+        for (node, value) in
+            nodes.iter().map(|node| (node, node.to_json())).filter(|(_, value)| !value.is_null())
+        {
             if field == "agent_id" {
                 self.policy.check_agent(node.at, &json::text(&value));
             } else if !allowed.is_empty() && !allowed.iter().any(|own| json::equal(own, &value)) {
-                let message = format!("{} is not among the allowed values of `{}`", excerpt(&value.to_string()), excerpt(field));
+                let message = format!(
+                    "{} is not among the allowed values of `{}`",
+                    excerpt(&value.to_string()),
+                    excerpt(field)
+                );
                 self.policy.warnings.push(Problem::new(node.at, message));
             }
         }
@@ -131,20 +145,27 @@ impl<'a, 'b> Reader<'a, 'b> {
     fn operand(&mut self, field: &str, at: Position) -> Result<Operand, (Problem, Operand)> {
         let (root, rest) = field.split_once('.').map_or((field, None), |(root, rest)| (root, Some(rest)));
         let nothing = |problem| (problem, Operand::Nothing);
-        let elsewhere = || nothing(Problem::new(at, format!("`{}` does not exist on {}", excerpt(field), self.trigger)));
+        let elsewhere =
+            || nothing(Problem::new(at, format!("`{}` does not exist on {}", excerpt(field), self.trigger)));
         let is_call = self.trigger != Trigger::FinalResponse;
         match (root, rest) {
             ("agent_id", None) => Ok(Operand::Agent),
             ("metadata", _) => Ok(Operand::Metadata(rest.map(Path::new))),
             ("final_response", None) if !is_call => Ok(Operand::Response),
-            ("tool_result", _) if self.trigger == Trigger::AfterCall => Ok(Operand::Result(rest.map(Path::new))),
+            ("tool_result", _) if self.trigger == Trigger::AfterCall => {
+                Ok(Operand::Result(rest.map(Path::new)))
+            }
             ("final_response", None) | ("tool_result", _) => Err(elsewhere()),
             ("tool_args" | "tool", _) | (_, None) if !is_call => Err(elsewhere()),
             ("tool_args", None) => Ok(Operand::Arguments(None)),
             ("tool_args", Some(path)) | (path, None) => self.argument(path, at),
             ("tool", Some("id")) => Ok(Operand::Tool),
-            ("tool", Some("name")) => self.fact(field, at, |tool| Some(tool.term.name.as_ref().unwrap_or(&tool.term.id).as_str().into())),
-            ("tool", Some("risk_level")) => self.fact(field, at, |tool| tool.risk_level.as_deref().map(Value::from)),
+            ("tool", Some("name")) => self.fact(field, at, |tool| {
+                Some(tool.term.name.as_ref().unwrap_or(&tool.term.id).as_str().into())
+            }),
+            ("tool", Some("risk_level")) => {
+                self.fact(field, at, |tool| tool.risk_level.as_deref().map(Value::from))
+            }
             ("tool", Some("side_effect")) => self.fact(field, at, |tool| tool.side_effect.map(Value::from)),
             ("tool", _) => Err(nothing(Problem::unknown(at, "field", field, TOOL_FIELDS))),
             _ => {
@@ -160,19 +181,28 @@ impl<'a, 'b> Reader<'a, 'b> {
         match self.policy.inventory.and_then(|inventory| inventory.argument_names(self.tool)) {
             Some(known) if !known.contains(&path) && !known.contains(&first) => {
                 let mut problem = Problem::unknown(at, "argument", path, &known);
-                problem.help.get_or_insert_with(|| "list it under the tool's `arguments` in the inventory".into());
+                problem
+                    .help
+                    .get_or_insert_with(|| "list it under the tool's `arguments` in the inventory".into());
                 Err((problem, operand))
             }
             _ => Ok(operand),
         }
     }
 
-    fn fact(&mut self, field: &str, at: Position, read: impl Fn(&Tool) -> Option<Value>) -> Result<Operand, (Problem, Operand)> {
+    fn fact(
+        &mut self,
+        field: &str,
+        at: Position,
+        read: impl Fn(&Tool) -> Option<Value>,
+    ) -> Result<Operand, (Problem, Operand)> {
         let Some(inventory) = self.policy.inventory else {
-            let problem = Problem::new(at, format!("`{field}` needs an inventory")).help("name one with --inventory");
+            let problem =
+                Problem::new(at, format!("`{field}` needs an inventory")).help("name one with --inventory");
             return Err((problem, Operand::Nothing));
         };
-        let facts: Object = inventory.tools.iter().filter_map(|(id, tool)| Some((id.clone(), read(tool)?))).collect();
+        let facts: Object =
+            inventory.tools.iter().filter_map(|(id, tool)| Some((id.clone(), read(tool)?))).collect();
         self.facts.insert(field.into(), facts.clone().into());
         Ok(Operand::OfTool(Arc::new(facts.into_iter().collect::<HashMap<_, _>>())))
     }

@@ -1,10 +1,10 @@
 //! `openagentpolicy.yaml`.
 
-use crate::document::{self, Diagnostic, Node, Problem, Table};
+use crate::document::{Diagnostic, Node, Position, Problem, Table};
 use crate::model::named;
 use crate::policy::reading::{self, check_keys};
 use crate::policy::tools::lists;
-use crate::policy::{Effect, Format, Policies, ToolRule, Trigger};
+use crate::policy::{Effect, Format, Loader, Policies, ToolRule, Trigger};
 use crate::rules;
 use crate::rules::tool::Rewritten;
 
@@ -62,7 +62,9 @@ impl Settings {
     pub fn defaults(self, source: &str) -> Policies {
         let (name, effect, list, done) = match self.default_action {
             None | Some(DefaultAction::Allow) => return Policies::default(),
-            Some(DefaultAction::LogOnly) => ("_default_log_only", Effect::LogOnly, lists::OPENAGENTPOLICY, "matches"),
+            Some(DefaultAction::LogOnly) => {
+                ("_default_log_only", Effect::LogOnly, lists::OPENAGENTPOLICY, "matches")
+            }
             Some(DefaultAction::Warn) => ("_default_warn", Effect::Warn, lists::OPENAGENTPOLICY, "matches"),
             Some(DefaultAction::Block) => ("_default_block", Effect::Deny, lists::DEFAULT_ACTION, "allows"),
         };
@@ -71,9 +73,19 @@ impl Settings {
             message: Some(format!("no policy {done} this, so `default_action` decides")),
             implied: true,
             // A policy that writes a call has allowed it.
-            ..ToolRule::new(name, source, list, trigger, effect.clone(), rules::Node::leaf(Rewritten).negated())
+            ..ToolRule::new(
+                name,
+                source,
+                list,
+                trigger,
+                effect.clone(),
+                rules::Node::leaf(Rewritten).negated(),
+            )
         };
-        Policies { tools: [Trigger::BeforeCall, Trigger::FinalResponse].map(rule).into(), ..Policies::default() }
+        Policies {
+            tools: [Trigger::BeforeCall, Trigger::FinalResponse].map(rule).into(),
+            ..Policies::default()
+        }
     }
 }
 
@@ -106,11 +118,14 @@ pub(crate) struct Config {
 }
 
 impl Config {
-    pub fn load(file: &str, bytes: &[u8]) -> Result<Self, Diagnostic> {
+    pub fn load(loader: &Loader, file: &str, bytes: &[u8]) -> Result<Self, Diagnostic> {
         let mut warnings = Vec::new();
-        let config = document::parse(file, bytes).and_then(|mut document| {
-            document.reread_as_yaml_1_1();
-            Self::read(&document, &mut warnings)
+        let config = loader.documents(file, bytes).and_then(|mut documents| match documents.as_mut_slice() {
+            [document] => {
+                document.reread_as_yaml_1_1();
+                Self::read(document, &mut warnings)
+            }
+            _ => Err(Problem::new(Position::START, "a configuration is one YAML document")),
         });
         let place = |problem: Problem| problem.in_file(file, None);
         Ok(Self { warnings: warnings.into_iter().map(place).collect(), ..config.map_err(place)? })
@@ -118,14 +133,34 @@ impl Config {
 
     fn read(document: &Node, warnings: &mut Vec<Problem>) -> Result<Self, Problem> {
         const SOURCE: [&str; 3] = ["provider", "path", "url"];
-        const ENGLISH: [&str; 5] = ["support_english", "compile_on_startup", "require_compiled", "english_compiler", "ai"];
-        const ENFORCEMENT: [&str; 5] =
-            ["default_action", "on_policy_error", "audit_enabled", "fail_on_unresolved_fields", "fail_on_unenforceable"];
+        const ENGLISH: [&str; 5] =
+            ["support_english", "compile_on_startup", "require_compiled", "english_compiler", "ai"];
+        const ENFORCEMENT: [&str; 5] = [
+            "default_action",
+            "on_policy_error",
+            "audit_enabled",
+            "fail_on_unresolved_fields",
+            "fail_on_unenforceable",
+        ];
         let top = document.table("a configuration")?;
         if !matches!(Format::of(document), Format::Config | Format::Paths) {
             return Err(Problem::new(top.at, "this is not an openagentpolicy configuration"));
         }
-        check_keys(top, &["application", "runtime", "inventory", "policies", "compiler", "traces", "enforcement", "privacy", "$schema"], warnings)?;
+        check_keys(
+            top,
+            &[
+                "application",
+                "runtime",
+                "inventory",
+                "policies",
+                "compiler",
+                "traces",
+                "enforcement",
+                "privacy",
+                "$schema",
+            ],
+            warnings,
+        )?;
         let runtime = section(top, "runtime", &["default_agent_id"], warnings)?;
         let inventory = section(top, "inventory", &SOURCE, warnings)?;
         let policies = section(top, "policies", &[&SOURCE[..], &ENGLISH].concat(), warnings)?;
@@ -144,13 +179,16 @@ impl Config {
         let on_error = enforcement.optional("on_policy_error", Node::word)?;
         let keeps_traces = flag(traces, "enabled")?.unwrap_or(!store.entries.is_empty())
             && flag(enforcement, "audit_enabled")? != Some(false);
-        let traces = store.optional("path", reading::name)?.unwrap_or_else(|| "openagentpolicy_traces".into());
+        let traces =
+            store.optional("path", reading::name)?.unwrap_or_else(|| "openagentpolicy_traces".into());
         Ok(Self {
             settings: Settings {
                 default_action: enforcement.optional("default_action", Node::word)?,
                 allows_on_error: matches!(on_error, Some(OnError::Allow | OnError::AllowWithWarning)),
                 fail_on_unresolved_fields: flag(enforcement, "fail_on_unresolved_fields")?.unwrap_or(false),
-                english_refused_by: refusals.into_iter().find_map(|(is_set, setting)| is_set.then_some(setting)),
+                english_refused_by: refusals
+                    .into_iter()
+                    .find_map(|(is_set, setting)| is_set.then_some(setting)),
             },
             default_agent_id: runtime.optional("default_agent_id", reading::name)?,
             inventory: provider(inventory)?,
@@ -169,16 +207,24 @@ impl Config {
 }
 
 /// A section that is left out reads as an empty one.
-fn section<'a>(parent: Table<'a>, key: &str, known: &[&str], warnings: &mut Vec<Problem>) -> Result<Table<'a>, Problem> {
+fn section<'a>(
+    parent: Table<'a>,
+    key: &str,
+    known: &[&str],
+    warnings: &mut Vec<Problem>,
+) -> Result<Table<'a>, Problem> {
     let table = parent.optional(key, Node::table)?.unwrap_or(Table { at: parent.at, entries: &[] });
     check_keys(table, known, warnings).map(|()| table)
 }
 
 fn provider(table: Table<'_>) -> Result<Option<Provider>, Problem> {
-    let implied = table.get("path").map(|_| ProviderKind::File).or(table.get("url").map(|_| ProviderKind::Http));
+    let implied =
+        table.get("path").map(|_| ProviderKind::File).or(table.get("url").map(|_| ProviderKind::Http));
     Ok(match table.optional("provider", Node::word)?.or(implied) {
         None => None,
-        Some(ProviderKind::File | ProviderKind::Directory) => Some(Provider::Path(table.required("path", reading::name)?)),
+        Some(ProviderKind::File | ProviderKind::Directory) => {
+            Some(Provider::Path(table.required("path", reading::name)?))
+        }
         Some(ProviderKind::Http) => {
             let text = table.required("url", Node::text)?;
             if !url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {

@@ -10,7 +10,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 pub(crate) use config::{Ai, Compiler, Config, Provider, Settings};
-pub(crate) use schema::{config_schema, schema};
+pub(crate) use schema::{config_schema, draft_schema, schema};
 
 use self::action::Action;
 use self::conditions::Reader;
@@ -20,12 +20,27 @@ use super::tools::lists;
 use super::{Effect, Inventory, LoadError, Loader, Policies, Stock, ToolRule, Trigger};
 use crate::document::{Node, Position, Problem, Table};
 use crate::model::{Object, named};
-use crate::rules::tool::{Names, Subject, all_of};
 use crate::rules;
+use crate::rules::tool::{Names, Subject, all_of};
 
 const POLICY_KEYS: &[&str] = &[
-    "id", "name", "description", "enabled", "mode", "policy_type", "trigger", "conditions", "action", "english", "hints",
-    "source", "validation", "version", "tags", "metadata", "$schema",
+    "id",
+    "name",
+    "description",
+    "enabled",
+    "mode",
+    "policy_type",
+    "trigger",
+    "conditions",
+    "action",
+    "english",
+    "hints",
+    "source",
+    "validation",
+    "version",
+    "tags",
+    "metadata",
+    "$schema",
 ];
 
 named! {
@@ -58,7 +73,10 @@ pub(crate) fn load(loader: &Loader, file: &str, mut document: Node) -> Result<Po
     let inventory = match &loader.inventory {
         Stock::None => None,
         Stock::Loaded(inventory) => Some(&**inventory),
-        Stock::Failed => return Err(whole(Problem::new(document.at, "its inventory did not load")).into()),
+        Stock::Failed(LoadError { errors }) => {
+            let why = errors.first().map(|error| format!(": {error}")).unwrap_or_default();
+            return Err(whole(Problem::new(document.at, format!("its inventory did not load{why}"))).into());
+        }
     };
     let (nodes, shadow) = contents(&document).map_err(whole)?;
     loader.check_count(nodes.len(), document.at).map_err(whole)?;
@@ -77,7 +95,9 @@ pub(crate) fn load(loader: &Loader, file: &str, mut document: Node) -> Result<Po
             Err(problem) if is_disabled => lowering.warnings.push(problem),
             Err(problem) => errors.push(problem.in_file(file, id.as_deref())),
         }
-        loaded.warnings.extend(lowering.warnings.into_iter().map(|warning| warning.in_file(file, id.as_deref())));
+        loaded
+            .warnings
+            .extend(lowering.warnings.into_iter().map(|warning| warning.in_file(file, id.as_deref())));
     }
     match errors.is_empty() {
         true if shadow => Ok(loaded.in_shadow()),
@@ -103,9 +123,12 @@ impl Lowering<'_> {
         let at = table.position_of("english");
         if let Some(setting) = self.loader.tool_settings.english_refused_by {
             let message = format!("this policy is in English, and the configuration has `{setting}`");
-            return Err(Problem::new(at, message).help("turn it into a structured one with `pathwarden compile`"));
+            return Err(
+                Problem::new(at, message).help("turn it into a structured one with `pathwarden compile`")
+            );
         }
-        let no_inventory = || Problem::new(at, "an English policy needs an inventory").help("name one with --inventory");
+        let no_inventory =
+            || Problem::new(at, "an English policy needs an inventory").help("name one with --inventory");
         let compiled = english::compile(table, self.inventory.ok_or_else(no_inventory)?)?;
         self.structured(Node::from_json(&compiled.into_policy(at)?, at).table("a policy")?)
     }
@@ -119,7 +142,9 @@ impl Lowering<'_> {
         let trigger: Trigger = on.required("event", Node::word)?;
         let (tool, agent) = (on.optional("tool_id", reading::name)?, on.optional("agent_id", reading::name)?);
         self.check_trigger(on, trigger, tool.as_deref(), agent.as_deref())?;
-        let action = table.required("action", Node::table).and_then(|action| self.action(action, trigger, tool.as_deref()))?;
+        let action = table
+            .required("action", Node::table)
+            .and_then(|action| self.action(action, trigger, tool.as_deref()))?;
 
         let mut reader = Reader::new(self, trigger, tool.as_deref());
         let condition = table.get("conditions").map(|node| reader.condition(node, 0)).transpose()?;
@@ -130,31 +155,47 @@ impl Lowering<'_> {
         let when = all_of(of_tool().into_iter().chain(guards).chain(condition).collect());
 
         let Action { effect, rank, message } = action;
-        let mut rule = ToolRule { rank, message, ..ToolRule::new(&id, self.file, lists::OPENAGENTPOLICY, trigger, effect, when) };
-        let written = ["trigger", "conditions", "action"].into_iter().filter_map(|key| Some((key.into(), table.get(key)?.to_json())));
+        let mut rule = ToolRule {
+            rank,
+            message,
+            ..ToolRule::new(&id, self.file, lists::OPENAGENTPOLICY, trigger, effect, when)
+        };
+        let written = ["trigger", "conditions", "action"]
+            .into_iter()
+            .filter_map(|key| Some((key.into(), table.get(key)?.to_json())));
         let mut params: Object = written.collect();
         params.extend((!facts.is_empty()).then(|| ("inventory".into(), facts.into())));
         rule.listing.params = Arc::new(params);
         rule.listing.enabled = table.optional("enabled", Node::flag)?.unwrap_or(true);
         rule.listing.shadow = is_shadow(table)?;
         rule.listing.agent_id = agent.map(Arc::from);
-        rule.listing.description = table.optional("description", Node::label)?.or(table.optional("name", Node::label)?).unwrap_or_default();
+        rule.listing.description = table
+            .optional("description", Node::label)?
+            .or(table.optional("name", Node::label)?)
+            .unwrap_or_default();
 
         let exemption = self.loader.tool_settings.blocks_by_default().then(|| exemption(&rule)).flatten();
-        let warning = (!failures.is_empty())
-            .then(|| error_warning(&rule, all_of(of_tool().into_iter().chain([rules::Node::any(failures)]).collect())));
+        let warning = (!failures.is_empty()).then(|| {
+            error_warning(&rule, all_of(of_tool().into_iter().chain([rules::Node::any(failures)]).collect()))
+        });
         Ok([rule].into_iter().chain(exemption).chain(warning).collect())
     }
 
-    fn check_trigger(&mut self, on: Table<'_>, trigger: Trigger, tool: Option<&str>, agent: Option<&str>) -> Result<(), Problem> {
+    fn check_trigger(
+        &mut self,
+        on: Table<'_>,
+        trigger: Trigger,
+        tool: Option<&str>,
+        agent: Option<&str>,
+    ) -> Result<(), Problem> {
         let at = on.position_of("tool_id");
         match (tool, self.inventory) {
-            (Some(_), _) if trigger == Trigger::FinalResponse => {
-                self.unresolved(Problem::new(at, "a final response comes from no tool").help("leave `tool_id` out"))?
-            }
-            (Some(tool), _) if tool.contains('*') => {
-                self.unresolved(Problem::new(at, "`tool_id` is one exact id").help("leave it out to mean every tool"))?
-            }
+            (Some(_), _) if trigger == Trigger::FinalResponse => self.unresolved(
+                Problem::new(at, "a final response comes from no tool").help("leave `tool_id` out"),
+            )?,
+            (Some(tool), _) if tool.contains('*') => self.unresolved(
+                Problem::new(at, "`tool_id` is one exact id").help("leave it out to mean every tool"),
+            )?,
             (Some(tool), Some(inventory)) if !inventory.tools.contains_key(tool) => {
                 self.unresolved(inventory.unknown_tool(at, tool))?
             }
@@ -166,7 +207,8 @@ impl Lowering<'_> {
 
     /// Inventories seldom list every agent, so a stranger is only worth a warning.
     fn check_agent(&mut self, at: Position, agent: &str) {
-        let known: Vec<_> = self.inventory.iter().flat_map(|own| &own.agents).map(|own| own.id.as_str()).collect();
+        let known: Vec<_> =
+            self.inventory.iter().flat_map(|own| &own.agents).map(|own| own.id.as_str()).collect();
         if !known.is_empty() && !known.contains(&agent) {
             self.warnings.push(Problem::unknown(at, "agent", agent, &known));
         }
@@ -190,7 +232,8 @@ impl Lowering<'_> {
 fn refuse_unenforceable(policy: Table<'_>) -> Result<(), Problem> {
     match policy.get("validation").and_then(|validation| validation.get("enforceability")) {
         Some(node) if node.text("enforceability")? != "enforceable" => {
-            Err(Problem::new(node.at, "this policy is not marked `enforceable`").help("review it, then remove `validation`"))
+            Err(Problem::new(node.at, "this policy is not marked `enforceable`")
+                .help("review it, then remove `validation`"))
         }
         _ => Ok(()),
     }
@@ -198,16 +241,26 @@ fn refuse_unenforceable(policy: Table<'_>) -> Result<(), Problem> {
 
 /// Keeps a default of `block` from deciding a call that `rule` lets through, or blocks by itself.
 fn exemption(rule: &ToolRule) -> Option<ToolRule> {
-    let settles = matches!(rule.effect, Effect::Allow | Effect::Modify { .. } | Effect::Redirect { .. } | Effect::Deny);
-    let exemption = || ToolRule { list: lists::DEFAULT_ACTION, rank: 0, effect: Effect::Exempt, implied: true, ..rule.clone() };
+    let settles =
+        matches!(rule.effect, Effect::Allow | Effect::Modify { .. } | Effect::Redirect { .. } | Effect::Deny);
+    let exemption = || ToolRule {
+        list: lists::DEFAULT_ACTION,
+        rank: 0,
+        effect: Effect::Exempt,
+        implied: true,
+        ..rule.clone()
+    };
     (settles && rule.trigger != Trigger::AfterCall).then(exemption)
 }
 
 /// Says so when `on_policy_error` has `rule` passed over.
 fn error_warning(rule: &ToolRule, when: rules::Node) -> ToolRule {
     let name = &rule.listing.name;
-    let mut warning = ToolRule::new("_policy_error", &rule.listing.source, lists::ERRORS, rule.trigger, Effect::Warn, when);
-    warning.message = Some(format!("a pattern of {name} reached its step limit, and `on_policy_error` lets the call go on without that policy"));
+    let mut warning =
+        ToolRule::new("_policy_error", &rule.listing.source, lists::ERRORS, rule.trigger, Effect::Warn, when);
+    warning.message = Some(format!(
+        "a pattern of {name} reached its step limit, and `on_policy_error` lets the call go on without that policy"
+    ));
     warning.implied = true;
     warning.listing.enabled = rule.listing.enabled;
     warning.listing.shadow = rule.listing.shadow;

@@ -12,8 +12,10 @@ use crate::policy::schema::{closed, document, mode};
 
 pub(crate) fn schema() -> Value {
     let (text, object) = (json!({"type": "string"}), json!({"type": "object"}));
-    let (policy, condition) = (json!({"$ref": "#/definitions/policy"}), json!({"$ref": "#/definitions/condition"}));
-    let (policies, conditions) = (json!({"type": "array", "items": policy}), json!({"type": "array", "items": condition}));
+    let (policy, condition) =
+        (json!({"$ref": "#/definitions/policy"}), json!({"$ref": "#/definitions/condition"}));
+    let (policies, conditions) =
+        (json!({"type": "array", "items": policy}), json!({"type": "array", "items": condition}));
     let leaf = json!({"field": text, "operator": {"enum": Operator::names()}, "value": {}, "case_sensitive": {"type": "boolean"}});
     let action = json!({"type": {"enum": ActionType::names()}, "message": text, "set": object, "target_tool": text, "args": object});
     let trigger = json!({"event": {"enum": Trigger::names()}, "tool_id": text, "agent_id": text});
@@ -36,7 +38,7 @@ pub(crate) fn schema() -> Value {
     let wrapper = json!({"$schema": text, "name": text, "description": text, "version": {}, "mode": mode(), "policies": policies});
     let definitions = json!({
         "policy": {"allOf": [closed(keys, &["id"])], "anyOf": [{"required": ["trigger", "action"]}, {"required": ["english"]}]},
-        "condition": {"oneOf": [
+        "condition": {"anyOf": [
             closed(leaf, &["field", "operator"]),
             closed(json!({"all": conditions}), &["all"]),
             closed(json!({"any": conditions}), &["any"]),
@@ -44,7 +46,24 @@ pub(crate) fn schema() -> Value {
             conditions,
         ]},
     });
-    document("openagentpolicy policies", json!({"oneOf": [policy, policies, closed(wrapper, &["policies"])], "definitions": definitions}))
+    document(
+        "openagentpolicy policies",
+        json!({"oneOf": [policy, policies, closed(wrapper, &["policies"])], "definitions": definitions}),
+    )
+}
+
+/// What a model is asked to write: the parts of a policy that its sentence decides.
+pub(crate) fn draft_schema() -> Value {
+    let whole = schema();
+    let part = |key| whole.pointer(&format!("/definitions/policy/allOf/0/properties/{key}"));
+    let parts =
+        json!({"trigger": part("trigger"), "conditions": part("conditions"), "action": part("action")});
+    json!({
+        "type": "object",
+        "properties": parts,
+        "required": ["trigger", "action"],
+        "definitions": {"condition": whole.pointer("/definitions/condition")},
+    })
 }
 
 pub(crate) fn config_schema() -> Value {

@@ -8,19 +8,34 @@ use crate::model::json::{self, Style};
 use crate::policy::{Loader, Stock, openagentpolicy};
 
 /// What `draft`, written by a model for the English policy `source`, comes to.
-pub(crate) fn judge_draft(loader: &Loader, source: Table<'_>, draft: &Value, by_grammar: &Compilation) -> Compilation {
+pub(crate) fn judge_draft(
+    loader: &Loader,
+    source: Table<'_>,
+    draft: &Value,
+    by_grammar: &Compilation,
+) -> Compilation {
     let part = |key| draft.get(key).filter(|value| !value.is_null()).map(without_nulls);
-    let candidate = |mark| compiled(source, part("trigger").into(), part("conditions"), part("action").into(), mark);
+    let candidate =
+        |mark| compiled(source, part("trigger").into(), part("conditions"), part("action").into(), mark);
     let errors = |inventory| {
         let loader = Loader { inventory, tool_settings: Default::default(), ..loader.clone() };
         let mut policy = candidate("enforceable");
         policy.as_object_mut().map(|policy| policy.remove("enabled"));
         let failure = openagentpolicy::load(&loader, "", Node::from_json(&policy, source.at)).err()?;
-        Some(failure.errors.into_iter().map(|error| format!("the model's draft: {}", error.message)).collect::<Vec<_>>())
+        Some(
+            failure
+                .errors
+                .into_iter()
+                .map(|error| format!("the model's draft: {}", error.message))
+                .collect::<Vec<_>>(),
+        )
     };
     if let Some(against_inventory) = errors(loader.inventory.clone()) {
         let status = if errors(Stock::None).is_some() { Status::NeedsReview } else { Status::NotEnforceable };
-        return Compilation { missing_terms: by_grammar.missing_terms.clone(), ..Compilation::failed(status, against_inventory, "") };
+        return Compilation {
+            missing_terms: by_grammar.missing_terms.clone(),
+            ..Compilation::failed(status, against_inventory, "")
+        };
     }
     let draft = candidate("needs_review");
     let error = match &by_grammar.compiled_policy {
@@ -32,7 +47,11 @@ pub(crate) fn judge_draft(loader: &Loader, source: Table<'_>, draft: &Value, by_
     Compilation {
         candidate_policy: Some(draft),
         missing_terms: by_grammar.missing_terms.clone(),
-        ..Compilation::failed(Status::NeedsReview, errors, "if the draft is right, save it without its `validation`")
+        ..Compilation::failed(
+            Status::NeedsReview,
+            errors,
+            "if the draft is right, save it without its `validation`",
+        )
     }
 }
 
@@ -40,7 +59,9 @@ pub(crate) fn judge_draft(loader: &Loader, source: Table<'_>, draft: &Value, by_
 fn without_nulls(value: &Value) -> Value {
     match value {
         Value::Object(members) => {
-            let kept = members.iter().filter(|(key, value)| !value.is_null() || (*key == "value" && members.get("field").is_some_and(Value::is_string)));
+            let kept = members.iter().filter(|(key, value)| {
+                !value.is_null() || (*key == "value" && members.get("field").is_some_and(Value::is_string))
+            });
             Value::Object(kept.map(|(key, value)| (key.clone(), without_nulls(value))).collect())
         }
         Value::Array(items) => items.iter().map(without_nulls).collect(),

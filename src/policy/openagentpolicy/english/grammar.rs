@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::super::action::ActionType;
-use super::words::{self, akin, spellings};
+use super::words::{self, spellings};
 use crate::model::json;
 use crate::policy::Inventory;
 use crate::policy::inventory::{Argument, Tool};
@@ -16,19 +16,90 @@ const COMPARISONS: &[(&[&str], &str)] = &[
     (&["below"], "<"),
     (&["equal", "to"], "=="),
 ];
-const BLOCKING: &[&[&str]] =
-    &[&["not", "allowed"], &["not", "permitted"], &["may", "not"], &["must", "not"], &["should", "not"], &["cannot"], &["can't"]];
+const BLOCKING: &[&[&str]] = &[
+    &["not", "allowed"],
+    &["not", "permitted"],
+    &["may", "not"],
+    &["must", "not"],
+    &["should", "not"],
+    &["cannot"],
+    &["can't"],
+];
 /// Words that narrow nothing, whatever the tool.
 const FILLERS: &[&str] = &[
-    "the", "a", "an", "it", "this", "that", "is", "are", "be", "to", "you", "we", "agent", "agents", "tool", "call",
-    "calls", "called", "calling", "action", "request", "operation", "use", "used", "run", "made", "done", "sent",
-    "executed", "requested", "proceed", "continue", "happen",
+    "the",
+    "a",
+    "an",
+    "it",
+    "this",
+    "that",
+    "is",
+    "are",
+    "be",
+    "to",
+    "you",
+    "we",
+    "agent",
+    "agents",
+    "tool",
+    "call",
+    "calls",
+    "called",
+    "calling",
+    "action",
+    "request",
+    "operation",
+    "use",
+    "used",
+    "run",
+    "made",
+    "done",
+    "sent",
+    "executed",
+    "requested",
+    "proceed",
+    "continue",
+    "happen",
 ];
 /// Words that show a further condition, or turn the meaning round.
 const QUALIFIERS: &[&str] = &[
-    "if", "unless", "except", "when", "whenever", "while", "where", "until", "only", "without", "provided", "but",
-    "and", "or", "nor", "not", "no", "non", "never", "don't", "otherwise", "else", "than", "above", "below", "over",
-    "under", "before", "after", "during", "outside", "for", "on", "in", "at", "from", "by",
+    "if",
+    "unless",
+    "except",
+    "when",
+    "whenever",
+    "while",
+    "where",
+    "until",
+    "only",
+    "without",
+    "provided",
+    "but",
+    "and",
+    "or",
+    "nor",
+    "not",
+    "no",
+    "non",
+    "never",
+    "don't",
+    "otherwise",
+    "else",
+    "than",
+    "above",
+    "below",
+    "over",
+    "under",
+    "before",
+    "after",
+    "during",
+    "outside",
+    "for",
+    "on",
+    "in",
+    "at",
+    "from",
+    "by",
 ];
 
 #[derive(Clone, PartialEq)]
@@ -77,8 +148,10 @@ impl Grammar<'_> {
         let parts = |place| {
             let (clauses, consequent) = sentence.split_at(place);
             let mut reading = Reading::default();
-            let clauses = clauses.split(|word| matches!(*word, "," | "and")).filter(|clause| !clause.is_empty());
-            clauses.for_each(|clause| self.clause(clause.strip_prefix(&["if"]).unwrap_or(clause), &mut reading));
+            let clauses =
+                clauses.split(|word| matches!(*word, "," | "and")).filter(|clause| !clause.is_empty());
+            clauses
+                .for_each(|clause| self.clause(clause.strip_prefix(&["if"]).unwrap_or(clause), &mut reading));
             let marks = consequent.iter().take_while(|word| matches!(**word, "," | "then")).count();
             self.consequent(consequent.get(marks..).unwrap_or_default(), &mut reading);
             reading
@@ -99,11 +172,25 @@ impl Grammar<'_> {
             reading.outside(&[&["only"], words].concat());
             return reading;
         };
-        match self.inventory.agents.iter().filter(|own| words::name(agent, own)).collect::<Vec<_>>().as_slice() {
-            [own] => reading.add(Leaf { field: "agent_id".into(), operator: "!=", value: Some(own.id.as_str().into()) }),
+        match self
+            .inventory
+            .agents
+            .iter()
+            .filter(|own| words::name(agent, own))
+            .collect::<Vec<_>>()
+            .as_slice()
+        {
+            [own] => reading.add(Leaf {
+                field: "agent_id".into(),
+                operator: "!=",
+                value: Some(own.id.as_str().into()),
+            }),
             _ => reading.missing(agent, "one agent"),
         }
-        if ![tool, tool.strip_suffix(&["tool"]).unwrap_or(tool)].iter().any(|own| words::name(own, &self.tool.term)) {
+        if ![tool, tool.strip_suffix(&["tool"]).unwrap_or(tool)]
+            .iter()
+            .any(|own| words::name(own, &self.tool.term))
+        {
             reading.missing(tool, "a tool");
         }
         reading
@@ -111,7 +198,9 @@ impl Grammar<'_> {
 
     fn clause(&self, clause: &[&str], reading: &mut Reading) {
         let comparison = clause.split_last().and_then(|(last, start)| {
-            let (field, operator) = COMPARISONS.iter().find_map(|(words, operator)| Some((start.strip_suffix(*words)?, *operator)))?;
+            let (field, operator) = COMPARISONS
+                .iter()
+                .find_map(|(words, operator)| Some((start.strip_suffix(*words)?, *operator)))?;
             Some((field.strip_suffix(&["is"]).unwrap_or(field), operator, words::number(last)?))
         });
         let (field, rest) = match (&comparison, clause.iter().position(|word| *word == "is")) {
@@ -125,16 +214,31 @@ impl Grammar<'_> {
                 return;
             }
         };
-        let arguments: Vec<_> = self.tool.arguments.iter().filter(|own| words::name(field, &own.term)).collect();
+        let arguments: Vec<_> =
+            self.tool.arguments.iter().filter(|own| words::name(field, &own.term)).collect();
         let [argument] = arguments.as_slice() else { return reading.missing(field, "one argument") };
         match (comparison, rest) {
             (Some((_, operator, number)), _) => reading.add(Leaf::of(argument, operator, Some(number))),
             (None, ["is", "missing"]) => reading.add(Leaf::of(argument, "not_exists", None)),
             (None, ["is", "equal", "to", value @ ..] | ["is", value @ ..]) => {
-                let flags = [true, false].map(Value::from).into_iter().filter(|_| matches!(argument.type_name.as_deref(), Some("boolean" | "bool")));
-                match argument.allowed_values.iter().cloned().chain(flags).find(|own| words::split(&json::text(own)) == value) {
+                let flags = [true, false]
+                    .map(Value::from)
+                    .into_iter()
+                    .filter(|_| matches!(argument.type_name.as_deref(), Some("boolean" | "bool")));
+                match argument
+                    .allowed_values
+                    .iter()
+                    .cloned()
+                    .chain(flags)
+                    .find(|own| words::split(&json::text(own)) == value)
+                {
                     Some(value) => reading.add(Leaf::of(argument, "==", Some(value))),
-                    None if value.iter().any(|word| QUALIFIERS.contains(word) || words::number(word).is_some()) => reading.outside(clause),
+                    None if value
+                        .iter()
+                        .any(|word| QUALIFIERS.contains(word) || words::number(word).is_some()) =>
+                    {
+                        reading.outside(clause)
+                    }
                     None => reading.missing(value, "an allowed value"),
                 }
             }
@@ -144,16 +248,23 @@ impl Grammar<'_> {
 
     fn consequent(&self, consequent: &[&str], reading: &mut Reading) {
         let mut rest = consequent.to_vec();
-        if BLOCKING.iter().any(|phrase| words::remove(&mut rest, phrase)) {
+        let mut take = |phrases: &[&[&str]]| phrases.iter().any(|phrase| words::remove(&mut rest, phrase));
+        let is_exact = if take(BLOCKING) {
             reading.intent = Some(ActionType::Block);
-        } else if ["warn", "warning"].iter().any(|word| words::remove(&mut rest, &[word])) {
+            true
+        } else if take(&[&["warn", "about"], &["warn"], &["warning"]]) {
             reading.intent = Some(ActionType::Warn);
-        } else if self.hinted == Some(ActionType::Block) {
-            let _ = [&["do", "not"][..], &["don't"], &["never"]].iter().any(|phrase| words::remove(&mut rest, phrase));
-        }
+            false
+        } else if self.hinted == Some(ActionType::Allow) {
+            take(&[&["allow"], &["allowed"], &["permitted"]]);
+            true
+        } else {
+            take(&[&["for", "review"], &["for", "human", "review"], &["for", "approval"]]);
+            self.hinted == Some(ActionType::Block) && take(&[&["do", "not"], &["don't"], &["never"]])
+        };
         // "Set the mode to manual" and "use the review tool" describe a rewrite, and are no conditions.
-        let describes_rewrite =
-            reading.intent.is_none() && matches!(self.hinted, Some(ActionType::ModifyArgs | ActionType::RedirectTool));
+        let describes_rewrite = reading.intent.is_none()
+            && matches!(self.hinted, Some(ActionType::ModifyArgs | ActionType::RedirectTool));
         if describes_rewrite {
             if rest.iter().any(|word| QUALIFIERS.contains(word) && !matches!(*word, "at" | "for")) {
                 reading.outside(consequent);
@@ -161,12 +272,9 @@ impl Grammar<'_> {
             return;
         }
         reading.names_tool = spellings(&self.tool.term).iter().any(|name| words::remove(&mut rest, name));
-        self.value_phrases(&mut rest, reading);
-        // What is forbidden or allowed must be known word for word. How to react may be put freely.
-        let is_exact = reading.intent == Some(ActionType::Block) || self.hinted == Some(ActionType::Allow);
-        if self.hinted == Some(ActionType::Allow) {
-            rest.retain(|word| !matches!(*word, "allow" | "allowed" | "permitted"));
-        }
+        // What is forbidden or allowed must be known word for word, while how to react may be put freely.
+        // Among free words a value could mean anything: "manual approval is required" is no condition.
+        let is_exact = self.value_phrases(&mut rest, reading) || is_exact;
         if rest.iter().any(|word| qualifies(word)) || self.names_another_term(&rest) {
             reading.outside(consequent);
         } else if is_exact && !self.narrow_nothing(&rest) {
@@ -178,7 +286,12 @@ impl Grammar<'_> {
     /// Turns each allowed value in `words` into a condition, and takes it out with its argument's name.
     fn value_phrases(&self, words: &mut Vec<&str>, reading: &mut Reading) -> bool {
         let mut values: Vec<_> = (self.tool.arguments.iter())
-            .flat_map(|argument| argument.allowed_values.iter().filter_map(move |value| Some((words::split(value.as_str()?), value, argument))))
+            .flat_map(|argument| {
+                argument
+                    .allowed_values
+                    .iter()
+                    .filter_map(move |value| Some((words::split(value.as_str()?), value, argument)))
+            })
             .collect();
         values.sort_by_key(|(phrase, ..)| std::cmp::Reverse(phrase.len()));
         let mut found = false;
@@ -187,17 +300,21 @@ impl Grammar<'_> {
                 continue;
             }
             found = true;
-            let is_of = |argument: &Argument, word: &str| spellings(&argument.term).concat().iter().any(|own| akin(own, word));
+            let is_of = |argument: &Argument, word: &str| words::is_part_of_name(word, &argument.term);
             let mut owners: Vec<_> = values.iter().filter(|(own, ..)| own == phrase).collect();
             if owners.len() > 1 {
-                owners.retain(|(_, _, argument)| words.iter().any(|word| !FILLERS.contains(word) && is_of(argument, word)));
+                owners.retain(|(_, _, argument)| {
+                    words.iter().any(|word| !FILLERS.contains(word) && is_of(argument, word))
+                });
             }
             match owners.as_slice() {
                 [(_, value, argument)] => {
                     words.retain(|word| QUALIFIERS.contains(word) || !is_of(argument, word));
                     reading.add(Leaf::of(argument, "==", Some((*value).clone())));
                 }
-                _ => reading.errors.push(format!("`{}` is a value of more than one argument", phrase.join(" "))),
+                _ => reading
+                    .errors
+                    .push(format!("`{}` is a value of more than one argument", phrase.join(" "))),
             }
         }
         found
@@ -205,24 +322,26 @@ impl Grammar<'_> {
 
     /// Whether the words say no more than "a call of this tool".
     fn narrow_nothing(&self, words: &[&str]) -> bool {
-        let term = &self.tool.term;
-        let own: Vec<_> = [&term.id].into_iter().chain(&term.name).chain(&term.aliases).flat_map(|text| words::split(text)).collect();
-        words.iter().all(|word| FILLERS.contains(word) || own.iter().any(|own| akin(own, word)))
+        words.iter().all(|word| FILLERS.contains(word) || words::is_part_of_name(word, &self.tool.term))
     }
 
     /// Whether the words name an agent, an argument or another tool, which no condition then covers.
     fn names_another_term(&self, words: &[&str]) -> bool {
         let tools = self.inventory.tools.values().map(|tool| &tool.term);
-        let terms = tools.chain(&self.inventory.agents).chain(self.tool.arguments.iter().map(|argument| &argument.term));
+        let terms = tools
+            .chain(&self.inventory.agents)
+            .chain(self.tool.arguments.iter().map(|argument| &argument.term));
         terms.flat_map(spellings).any(|name| {
-            !self.narrow_nothing(&name.iter().map(String::as_str).collect::<Vec<_>>()) && words::remove(&mut words.to_vec(), &name)
+            !self.narrow_nothing(&name.iter().map(String::as_str).collect::<Vec<_>>())
+                && words::remove(&mut words.to_vec(), &name)
         })
     }
 }
 
-    fn qualifies(word: &str) -> bool {
-        QUALIFIERS.contains(&word) || word.contains(|c: char| c.is_numeric() || (c.is_ascii_punctuation() && c != '\''))
-    }
+fn qualifies(word: &str) -> bool {
+    QUALIFIERS.contains(&word)
+        || word.contains(|c: char| c.is_numeric() || (c.is_ascii_punctuation() && c != '\''))
+}
 
 impl Reading {
     fn add(&mut self, leaf: Leaf) {

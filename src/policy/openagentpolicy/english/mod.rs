@@ -46,7 +46,14 @@ impl Compilation {
 
     pub fn failed(status: Status, errors: Vec<String>, fix: &str) -> Self {
         let suggested_fixes = Some(fix).filter(|fix| !fix.is_empty()).map(String::from).into_iter().collect();
-        Self { status, compiled_policy: None, candidate_policy: None, errors, missing_terms: Vec::new(), suggested_fixes }
+        Self {
+            status,
+            compiled_policy: None,
+            candidate_policy: None,
+            errors,
+            missing_terms: Vec::new(),
+            suggested_fixes,
+        }
     }
 
     pub(super) fn into_policy(self, at: Position) -> Result<Value, Problem> {
@@ -73,13 +80,25 @@ impl Hints {
         hints.only("hint", &["action", "trigger", "event", "tool_id", "agent_id"])?;
         let given = |key| hints.get(key).or(policy.get(key));
         let mut trigger = Object::from_iter([("event".into(), Trigger::BeforeCall.name().into())]);
-        trigger.extend(given("trigger").map(|node| node.table("trigger")).transpose()?.map(Table::to_json).unwrap_or_default());
-        trigger.extend(["event", "tool_id", "agent_id"].into_iter().filter_map(|key| Some((key.into(), hints.get(key)?.to_json()))));
+        trigger.extend(
+            given("trigger")
+                .map(|node| node.table("trigger"))
+                .transpose()?
+                .map(Table::to_json)
+                .unwrap_or_default(),
+        );
+        trigger.extend(
+            ["event", "tool_id", "agent_id"]
+                .into_iter()
+                .filter_map(|key| Some((key.into(), hints.get(key)?.to_json()))),
+        );
         trigger.retain(|_, value| !value.is_null());
         let (action, action_type) = match given("action") {
             None => (Object::new(), None),
             Some(word) if word.scalar().is_some() => (Object::new(), Some(word.word("action")?)),
-            Some(node) => (node.table("action")?.to_json(), node.table("action")?.optional("type", Node::word)?),
+            Some(node) => {
+                (node.table("action")?.to_json(), node.table("action")?.optional("type", Node::word)?)
+            }
         };
         Ok(Self { trigger, action, action_type })
     }
@@ -96,16 +115,29 @@ pub(crate) fn compile(policy: Table<'_>, inventory: &Inventory) -> Result<Compil
     };
     let refuse = |status, error: &str, fix| Ok(Compilation::failed(status, vec![error.into()], fix));
     let Some(action_type) = hints.action_type.or(reading.intent) else {
-        return refuse(Status::NotEnforceable, "the sentence names no action", "say `is not allowed` or `warn`, or give `hints.action`");
+        return refuse(
+            Status::NotEnforceable,
+            "the sentence names no action",
+            "say `is not allowed` or `warn`, or give `hints.action`",
+        );
     };
     if action_type == ActionType::Allow && reading.intent.is_some() {
-        return refuse(Status::NeedsReview, "the sentence restricts, and `hints.action` allows", "make the two agree");
+        return refuse(
+            Status::NeedsReview,
+            "the sentence restricts, and `hints.action` allows",
+            "make the two agree",
+        );
     }
     if contradict(&reading.conditions) {
-        return refuse(Status::NeedsReview, "the conditions cannot all hold, so the policy would never match", "write a policy for each case");
+        return refuse(
+            Status::NeedsReview,
+            "the conditions cannot all hold, so the policy would never match",
+            "write a policy for each case",
+        );
     }
     hints.trigger.insert("tool_id".into(), tool.term.id.as_str().into());
-    let mut action = Object::from_iter([("type".into(), action_type.name().into()), ("message".into(), sentence.into())]);
+    let mut action =
+        Object::from_iter([("type".into(), action_type.name().into()), ("message".into(), sentence.into())]);
     action.extend(hints.action.into_iter().filter(|(key, value)| key != "type" && !value.is_null()));
     let conditions = match reading.conditions.as_slice() {
         [] => None,
@@ -116,9 +148,16 @@ pub(crate) fn compile(policy: Table<'_>, inventory: &Inventory) -> Result<Compil
 }
 
 /// A compiled policy with the identity of its `source`.
-fn compiled(source: Table<'_>, trigger: Value, conditions: Option<Value>, action: Value, enforceability: &str) -> Value {
+fn compiled(
+    source: Table<'_>,
+    trigger: Value,
+    conditions: Option<Value>,
+    action: Value,
+    enforceability: &str,
+) -> Value {
     let kept = ["id", "name", "description", "enabled", "mode", "version", "tags", "metadata"];
-    let mut policy: Object = kept.into_iter().filter_map(|key| Some((key.into(), source.get(key)?.to_json()))).collect();
+    let mut policy: Object =
+        kept.into_iter().filter_map(|key| Some((key.into(), source.get(key)?.to_json()))).collect();
     let english = source.get("english").and_then(|node| node.text("english").ok()).map(str::trim);
     policy.extend([("policy_type".into(), "compiled".into()), ("trigger".into(), trigger)]);
     policy.extend(conditions.map(|conditions| ("conditions".into(), conditions)));
@@ -131,30 +170,51 @@ fn compiled(source: Table<'_>, trigger: Value, conditions: Option<Value>, action
 }
 
 /// Reads the sentence as being about each tool in turn. Exactly one reading must work.
-fn read<'a>(sentence: &str, hints: &Hints, inventory: &'a Inventory) -> Result<(&'a Tool, Reading), Box<Compilation>> {
+fn read<'a>(
+    sentence: &str,
+    hints: &Hints,
+    inventory: &'a Inventory,
+) -> Result<(&'a Tool, Reading), Box<Compilation>> {
     let refuse = |status, error: String, fix| Box::new(Compilation::failed(status, vec![error], fix));
     let words = words::split(sentence);
     let words: Vec<_> = words.iter().map(String::as_str).collect();
     if words.is_empty() || words.len() > MAX_WORDS {
-        return Err(refuse(Status::NotEnforceable, format!("a sentence has from 1 to {MAX_WORDS} words"), ""));
+        return Err(refuse(
+            Status::NotEnforceable,
+            format!("a sentence has from 1 to {MAX_WORDS} words"),
+            "",
+        ));
     }
     let hinted_tool = hints.trigger.get("tool_id").map(crate::model::json::text);
-    let tools = inventory.tools.values().filter(|tool| hinted_tool.as_ref().is_none_or(|id| tool.term.id == *id));
-    let readings = tools.map(|tool| (tool, Grammar { inventory, tool, hinted: hints.action_type }.read(&words)));
+    let tools =
+        inventory.tools.values().filter(|tool| hinted_tool.as_ref().is_none_or(|id| tool.term.id == *id));
+    let readings =
+        tools.map(|tool| (tool, Grammar { inventory, tool, hinted: hints.action_type }.read(&words)));
     let (mut sound, unsound): (Vec<_>, Vec<_>) = readings.partition(|(_, reading)| reading.errors.is_empty());
     if sound.iter().any(|(_, reading)| reading.names_tool) {
         sound.retain(|(_, reading)| reading.names_tool);
     }
     if sound.iter().any(|(_, reading)| reading.conditions.is_empty() && !reading.names_tool) {
-        return Err(refuse(Status::NotEnforceable, "the sentence names neither a condition nor a tool".into(), ""));
+        return Err(refuse(
+            Status::NotEnforceable,
+            "the sentence names neither a condition nor a tool".into(),
+            "",
+        ));
     }
     if sound.len() > 1 {
         let ids: Vec<_> = sound.iter().take(10).map(|(tool, _)| tool.term.id.as_str()).collect();
         let error = format!("the sentence fits more than one tool: {}", ids.join(", "));
-        return Err(refuse(Status::NeedsReview, error, "name the tool in the sentence, or give `hints.tool_id`"));
+        return Err(refuse(
+            Status::NeedsReview,
+            error,
+            "name the tool in the sentence, or give `hints.tool_id`",
+        ));
     }
     sound.pop().ok_or_else(|| {
-        let nearest = unsound.into_iter().map(|(_, reading)| reading).min_by_key(|own| (own.errors.len(), usize::MAX - own.conditions.len()));
+        let nearest = unsound
+            .into_iter()
+            .map(|(_, reading)| reading)
+            .min_by_key(|own| (own.errors.len(), usize::MAX - own.conditions.len()));
         let Reading { errors, missing_terms, .. } = nearest.unwrap_or_else(|| Reading {
             errors: vec!["the inventory has no such tool".into()],
             missing_terms: hinted_tool.map(String::from).into_iter().collect(),

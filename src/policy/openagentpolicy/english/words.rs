@@ -24,9 +24,11 @@ pub(super) fn split(text: &str) -> Vec<String> {
 pub(super) fn number(word: &str) -> Option<Value> {
     let (sign, rest) = word.strip_prefix('-').map_or(("", word), |rest| ("-", rest));
     let rest = rest.strip_prefix(['$', '€', '£', '₹']).unwrap_or(rest);
-    let (whole, fraction) = rest.split_once('.').map_or((rest, None), |(whole, fraction)| (whole, Some(fraction)));
+    let (whole, fraction) =
+        rest.split_once('.').map_or((rest, None), |(whole, fraction)| (whole, Some(fraction)));
     let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
-    let is_grouped = |(place, group): (usize, &str)| if place == 0 { group.len() <= 3 } else { group.len() == 3 };
+    let is_grouped =
+        |(place, group): (usize, &str)| if place == 0 { group.len() <= 3 } else { group.len() == 3 };
     let is_plain = whole.split(',').chain(fraction).all(is_digits)
         && (!whole.contains(',') || whole.split(',').enumerate().all(is_grouped));
     is_plain.then(|| format!("{sign}{}", rest.replace(',', "")).parse::<Number>().ok())?.map(Value::Number)
@@ -60,8 +62,13 @@ pub(super) fn remove(words: &mut Vec<&str>, phrase: &[impl AsRef<str>]) -> bool 
     start.map(|start| words.drain(start..start + phrase.len())).is_some()
 }
 
+pub(super) fn is_part_of_name(word: &str, term: &Term) -> bool {
+    let names = [&term.id].into_iter().chain(&term.name).chain(&term.aliases);
+    names.flat_map(|name| split(name)).any(|own| akin(&own, word))
+}
+
 /// Whether two words are forms of one, as `approve`, `approved` and `approval` are.
-pub(super) fn akin(left: &str, right: &str) -> bool {
+fn akin(left: &str, right: &str) -> bool {
     fn stem(word: &str) -> &str {
         let word = word.strip_suffix('s').unwrap_or(word);
         let cut = |ending| word.strip_suffix(ending).filter(|stem: &&str| stem.len() >= 3);
@@ -78,7 +85,8 @@ mod tests {
 
     #[test]
     fn only_an_unmistakable_number_is_read() {
-        for (word, value) in [("$5,000", json!(5000)), ("1,250,000.5", json!(1_250_000.5)), ("-3", json!(-3))] {
+        for (word, value) in [("$5,000", json!(5000)), ("1,250,000.5", json!(1_250_000.5)), ("-3", json!(-3))]
+        {
             assert_eq!(number(word), Some(value));
         }
         for word in ["5,00", "5k", "5%", "1e3", "5000,000", ".", "$"] {

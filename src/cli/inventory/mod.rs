@@ -1,0 +1,94 @@
+//! `pathwarden inventory`.
+
+mod draft;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use self::draft::Draft;
+use super::compile::output;
+use super::exit_code;
+use super::input::JsonLines;
+use super::options::policies::LoaderArgs;
+use crate::actors::policy_files::{Location, load_inventory};
+use crate::decider::Limits;
+use crate::model::json::printable;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Draft an inventory from the tool calls in traces
+    Generate(GenerateArgs),
+    /// Check an inventory; exits with 1 if it does not load
+    Validate {
+        /// A file, a directory or a URL
+        #[arg(value_name = "PATH")]
+        path: PathBuf,
+        #[command(flatten)]
+        loader: LoaderArgs,
+    },
+}
+
+#[derive(clap::Args)]
+struct GenerateArgs {
+    /// Traces, step logs or audit logs, ours, openagentpolicy's or Kvlar's; `-` is standard input
+    #[arg(value_name = "TRACE", required_unless_present = "traces")]
+    paths: Vec<PathBuf>,
+    /// The same as a TRACE
+    #[arg(long, alias = "trace", value_name = "TRACE")]
+    traces: Vec<PathBuf>,
+    /// Write the inventory here
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Replace that file if it exists
+    #[arg(long, requires = "output")]
+    force: bool,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let (path, loader) = match &args.command {
+        Command::Generate(args) => return generate(args),
+        Command::Validate { path, loader } => (path, loader.loader()),
+    };
+    let (name, mut out) = (Location::of(path).name(), io::stdout().lock());
+    let loaded = load_inventory(&loader, path, &mut Vec::new());
+    match &loaded {
+        Ok(inventory) => {
+            inventory.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))?;
+            let classified = inventory.tools.values().filter(|tool| tool.kind.is_some()).count();
+            let (agents, tools) = (inventory.agents.len(), inventory.tools.len());
+            writeln!(
+                out,
+                "{}: ok; agents: {agents}, tools: {tools}, with a step type: {classified}",
+                printable(&name)
+            )?;
+        }
+        Err(failure) => {
+            failure.errors.iter().try_for_each(|error| writeln!(out, "error: {error}"))?;
+            writeln!(out, "{}: does not load", printable(&name))?;
+        }
+    }
+    Ok(exit_code(loaded.is_err()))
+}
+
+fn generate(args: &GenerateArgs) -> anyhow::Result<ExitCode> {
+    let mut draft = Draft::default();
+    for path in args.paths.iter().chain(&args.traces) {
+        let mut trace = JsonLines::open(path, Limits::DEFAULT)?;
+        while let Some(line) = trace.next(|members| Ok(members.0))? {
+            draft.add(&line).map_err(|error| trace.blame(error))?;
+        }
+    }
+    let text = output::text_for(args.output.as_deref(), &draft.finish()?);
+    match &args.output {
+        Some(path) => output::save(path, &text, args.force)?,
+        None => write!(io::stdout(), "{text}")?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
