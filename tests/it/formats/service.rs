@@ -140,9 +140,7 @@ async fn a_change_to_a_base_file_or_the_inventory_is_taken_up() {
             .to_string(),
     );
     scratch.write("i.yaml", "tools: [{id: t}]");
-    let server =
-        Server::start(scratch, &["--policies", "k.yaml,o.json", "--inventory", "i.yaml", "--watch"], &[])
-            .await;
+    let server = Server::start(scratch, &["--policies", "k.yaml,o.json", "--inventory", "i.yaml"], &[]).await;
     let until = async |wanted| {
         eventually(wanted, async || {
             (brief(&server.evaluate(call("t", json!({}))).await) == wanted).then_some(())
