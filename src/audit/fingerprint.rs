@@ -1,0 +1,42 @@
+//! Digests of a policy set's parts, by which a backtest knows what has changed since.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::policy::{FailMode, Listing, PolicySet};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Fingerprint {
+    pub fail_mode: FailMode,
+    /// By name. Policies that share a name share a digest.
+    pub path_policies: BTreeMap<String, String>,
+    /// One for all, since each tool rule's say depends on those before it.
+    pub tool_rules: String,
+    pub inventory: String,
+}
+
+impl Fingerprint {
+    pub fn of(set: &PolicySet) -> Self {
+        let add = |digest: &mut Sha256, listing: &Listing| {
+            digest.update(serde_json::to_vec(listing).unwrap_or_default());
+        };
+        let (mut paths, mut tools, mut inventory) = (BTreeMap::new(), Sha256::new(), Sha256::new());
+        for policy in set.policies.paths.iter().filter(|policy| policy.listing.enabled) {
+            add(paths.entry(policy.listing.name.to_string()).or_default(), &policy.listing);
+        }
+        set.policies.tools.iter().for_each(|rule| add(&mut tools, &rule.listing));
+        set.policies.classifiers.iter().for_each(|classifier| inventory.update(classifier.version()));
+        Self {
+            fail_mode: set.fail_mode,
+            path_policies: paths.into_iter().map(|(name, digest)| (name, short(digest))).collect(),
+            tool_rules: short(tools),
+            inventory: short(inventory),
+        }
+    }
+}
+
+fn short(digest: Sha256) -> String {
+    hex::encode(digest.finalize().get(..8).unwrap_or_default())
+}

@@ -1,0 +1,226 @@
+//! A blocked task: each block, the earlier step that caused it, and the steps around both.
+
+use std::collections::{HashSet, VecDeque};
+use std::fmt::{self, Write};
+
+use crate::audit::text::{grouped, html};
+use crate::audit::{Fired, Kind, Outcome, Summary};
+use crate::model::Time;
+use crate::model::json::excerpt;
+
+/// How many ordinary steps are shown before each one that matters.
+const CONTEXT: usize = 4;
+const MAX_BLOCKS: u64 = 20;
+const MAX_ROWS: usize = 200;
+const MAX_POLICIES: usize = 10;
+const MAX_REASON_CHARS: usize = 600;
+/// Arrows to different causes keep apart, in this many lanes.
+const LANES: usize = 3;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum StepName {
+    Recorded(u64),
+    InFlight(String),
+}
+
+/// The step of this very task that a policy cites.
+fn cause_of(policy: &Fired) -> Option<StepName> {
+    let cause =
+        policy.step.map(StepName::Recorded).or_else(|| policy.in_flight.clone().map(StepName::InFlight));
+    cause.filter(|_| policy.task_id.is_none())
+}
+
+fn violations(line: &Summary) -> impl Iterator<Item = &Fired> {
+    line.policies.iter().filter(|policy| policy.violated && !policy.shadow).take(MAX_POLICIES)
+}
+
+struct Objection {
+    policy: String,
+    reason: String,
+    /// The row of the step that caused it.
+    cause: Option<usize>,
+}
+
+struct Row {
+    /// Steps left out before this one.
+    skipped: u64,
+    at: Time,
+    step: Option<StepName>,
+    name: String,
+    kind: String,
+    block: Option<(Outcome, Vec<Objection>)>,
+}
+
+#[derive(Default)]
+pub(super) struct Timeline {
+    /// Its place on the page.
+    pub order: usize,
+    pub blocks: u64,
+    cited: HashSet<StepName>,
+    shown_blocks: u64,
+    rows: Vec<Row>,
+    /// The first row since the task last ended: its id may be used again.
+    start: usize,
+    /// The latest ordinary steps, which are shown if one that matters follows.
+    recent: VecDeque<Row>,
+    skipped: u64,
+}
+
+impl Timeline {
+    pub fn new(order: usize) -> Self {
+        Self { order, ..Self::default() }
+    }
+
+    /// Notes, on the first reading, which steps a block will point at.
+    pub fn expect_block(&mut self, line: &Summary) {
+        self.blocks += 1;
+        if self.blocks <= MAX_BLOCKS {
+            self.cited.extend(violations(line).filter_map(cause_of));
+        }
+    }
+
+    pub fn add(&mut self, line: &Summary, is_picked: bool) {
+        let block = line.outcome.filter(|outcome| outcome.blocks());
+        let step = match line.event {
+            Kind::Step if !line.repeated => line.step_number.map(StepName::Recorded),
+            Kind::Decision if block.is_some() || line.task_id.is_none() => None,
+            Kind::Decision => match line.action_id.clone().map(StepName::InFlight) {
+                Some(held) if self.cited.contains(&held) => Some(held),
+                _ => return,
+            },
+            Kind::TaskEnd => None,
+            _ => return,
+        };
+        if block.is_some() && (!is_picked || self.shown_blocks >= MAX_BLOCKS) {
+            self.skipped += 1;
+            return;
+        }
+        let matters = block.is_some()
+            || self.rows.is_empty()
+            || step.as_ref().is_some_and(|step| self.cited.contains(step));
+        let name = if line.event == Kind::TaskEnd {
+            "Task ended"
+        } else {
+            line.resource.as_deref().unwrap_or("Registration")
+        };
+        self.shown_blocks += u64::from(block.is_some());
+        self.recent.push_back(Row {
+            skipped: 0,
+            at: line.timestamp,
+            step,
+            name: excerpt(name).into(),
+            kind: excerpt(line.action_type.as_deref().unwrap_or_default()).into(),
+            block: block.map(|outcome| (outcome, self.objections(line))),
+        });
+        if block.is_some() || (matters && self.rows.len() < MAX_ROWS) {
+            self.recent
+                .iter_mut()
+                .take(1)
+                .for_each(|first| first.skipped = std::mem::take(&mut self.skipped));
+            self.rows.extend(self.recent.drain(..));
+        } else if self.recent.len() > CONTEXT {
+            self.recent.pop_front();
+            self.skipped += 1;
+        }
+        if line.event == Kind::TaskEnd {
+            self.start = self.rows.len();
+        }
+    }
+
+    fn objections(&self, line: &Summary) -> Vec<Objection> {
+        let objection = |policy: &str, reason: Option<&str>, cause: Option<StepName>| Objection {
+            policy: excerpt(policy).into(),
+            reason: reason.unwrap_or_default().chars().take(MAX_REASON_CHARS).collect(),
+            cause: self
+                .rows
+                .iter()
+                .rposition(|row| cause.is_some() && row.step == cause)
+                .filter(|&row| row >= self.start),
+        };
+        if line.policies.is_empty() {
+            return vec![objection(
+                line.matched_rule.as_deref().unwrap_or_default(),
+                line.reason.as_deref(),
+                None,
+            )];
+        }
+        violations(line)
+            .map(|policy| objection(&policy.name, policy.reason.as_deref(), cause_of(policy)))
+            .collect()
+    }
+
+    pub fn began(&self) -> Option<Time> {
+        self.rows.first().map(|row| row.at)
+    }
+
+    fn write_row(&self, out: &mut impl Write, index: usize, row: &Row, is_cause: bool) -> fmt::Result {
+        let (class, tag) = match &row.block {
+            Some((outcome, _)) => (outcome.to_string(), outcome.title()),
+            None if is_cause => ("cause".into(), "Cause"),
+            None => ("ran".into(), ""),
+        };
+        let number = match row.step {
+            Some(StepName::Recorded(number)) => number.to_string(),
+            Some(StepName::InFlight(_)) => "held".into(),
+            None => String::new(),
+        };
+        write!(
+            out,
+            r#"<li id="t{}-{index}" class="{class}" style="grid-row:{}">"#,
+            self.order,
+            2 * index + 2
+        )?;
+        write!(out, r#"<span class="number">{number}</span><time>{}</time>"#, row.at.format("%T"))?;
+        write!(
+            out,
+            r#"<div><code>{}</code> <span class="kind">{}</span>"#,
+            html(&row.name),
+            html(&row.kind)
+        )?;
+        for Objection { policy, reason, cause } in row.block.iter().flat_map(|(_, objections)| objections) {
+            write!(out, "<p><b>{}</b> {}", html(policy), html(reason))?;
+            if let Some((cause, row)) = cause.and_then(|cause| Some((cause, self.rows.get(cause)?))) {
+                write!(out, r##" <a href="#t{}-{cause}">↑&nbsp;{}</a>"##, self.order, html(&row.name))?;
+            }
+            write!(out, "</p>")?;
+        }
+        writeln!(out, r#"</div><span class="tag">{tag}</span></li>"#)
+    }
+}
+
+/// Row `n` takes line `2n + 2` of a grid, under a line for the steps left out before it. An arrow
+/// is a box that spans the lines between a cause and its block, so it needs no script.
+impl fmt::Display for Timeline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut arrows = Vec::new();
+        for (index, row) in self.rows.iter().enumerate() {
+            let objections = row.block.iter().flat_map(|(_, objections)| objections);
+            arrows.extend(objections.filter_map(|objection| Some((objection.cause?, index))));
+        }
+        arrows.sort_unstable();
+        arrows.dedup();
+        writeln!(f, r#"<ol class="timeline">"#)?;
+        for (index, row) in self.rows.iter().chain(&self.recent).enumerate() {
+            let skipped = if index == self.rows.len() { self.skipped } else { row.skipped };
+            if skipped > 0 {
+                writeln!(
+                    f,
+                    r#"<li class="skipped" style="grid-row:{}">⋮ {} more</li>"#,
+                    2 * index + 1,
+                    grouped(skipped)
+                )?;
+            }
+            self.write_row(f, index, row, arrows.iter().any(|(cause, _)| *cause == index))?;
+        }
+        for (lane, same_cause) in arrows.chunk_by(|a, b| a.0 == b.0).enumerate() {
+            for (cause, block) in same_cause {
+                let (from, to, width) = (2 * cause + 2, 2 * block + 2, 30 - 8 * (lane % LANES));
+                writeln!(
+                    f,
+                    r#"<li class="arrow" aria-hidden="true" style="grid-row:{from}/{to};width:{width}px"></li>"#
+                )?;
+            }
+        }
+        writeln!(f, "</ol>")
+    }
+}

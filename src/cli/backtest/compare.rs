@@ -1,0 +1,193 @@
+//! Sets a replayed decision beside the logged one.
+
+use std::collections::BTreeMap;
+
+use super::doubt::Doubt;
+use crate::audit::{Detail, Fired};
+use crate::engine::Aggregator;
+use crate::model::{Action, PolicyResult, Severity, named};
+
+/// The service's own violations that no policy has a part in.
+pub(super) const TASK_FAULTS: [&str; 3] = ["history_incomplete", "task_expired", "task_not_started"];
+const POLICY_FAULTS: [&str; 2] = ["no_policies_available", "obligation_not_met"];
+
+named! {
+    /// What the policies demand, from mildest to strictest. Whether an approval was then granted
+    /// is no policy's doing, and is not compared.
+    pub(super) enum Verdict as "verdict" {
+        Allow = "allow",
+        /// Allowed in a changed form, or with its result redacted.
+        Rewrite = "rewrite",
+        Warn = "warn",
+        Approval = "require_approval",
+        Block = "block",
+    }
+}
+
+impl Verdict {
+    fn of_effect(policy: &Fired) -> Self {
+        match policy.effect.as_deref() {
+            _ if policy.shadow => Self::Allow,
+            None if POLICY_FAULTS.contains(&policy.name.as_str()) => Self::Block,
+            None | Some("allow" | "log_only") => Self::Allow,
+            Some("modify_args" | "redirect_tool" | "redact_result") => Self::Rewrite,
+            Some("warn" | "escalate") => Self::Warn,
+            Some("require_approval") => Self::Approval,
+            Some(_) => Self::Block,
+        }
+    }
+
+    pub fn logged(detail: &Detail, policies: &[Fired]) -> Self {
+        match detail.action {
+            _ if detail.approval.is_some() => Self::Approval,
+            Some(Action::Block) => Self::Block,
+            Some(Action::Warn) => Self::Warn,
+            _ if rewrites(policies) => Self::Rewrite,
+            _ => Self::Allow,
+        }
+    }
+
+    fn of(policies: &[Fired], aggregator: &dyn Aggregator) -> Self {
+        let scored = policies.iter().filter(|policy| policy.effect.is_none()).map(|policy| PolicyResult {
+            policy_id: policy.policy_id,
+            name: policy.name.as_str().into(),
+            severity: policy.severity,
+            violated: true,
+            violation_details: None,
+            shadow: false,
+            effect: None,
+        });
+        let scored: Vec<_> = scored.collect();
+        let by_score = match if scored.is_empty() { 0.0 } else { aggregator.score(&Vec::from_iter(&scored)) }
+        {
+            ..=0.0 => Self::Allow,
+            ..1.0 => Self::Warn,
+            _ => Self::Block,
+        };
+        policies.iter().map(Self::of_effect).fold(by_score, Self::max)
+    }
+}
+
+pub(super) fn rewrites(policies: &[Fired]) -> bool {
+    policies.iter().any(|policy| Verdict::of_effect(policy) == Verdict::Rewrite)
+}
+
+fn is_tool_rule(policy: &Fired) -> bool {
+    policy.effect.is_some() || policy.name == "obligation_not_met"
+}
+
+/// Whether it had a part in its decision.
+fn objects(policy: &Fired) -> bool {
+    !policy.shadow && (policy.violated || Verdict::of_effect(policy) != Verdict::Allow)
+}
+
+pub(super) struct Comparison {
+    pub was: Verdict,
+    /// `None` is unknown.
+    pub now: Option<Verdict>,
+    pub differs: bool,
+    /// The policies behind the difference, each with its reason.
+    pub policies: BTreeMap<String, String>,
+}
+
+impl Comparison {
+    pub fn same(was: Verdict) -> Self {
+        Self { was, now: Some(was), differs: false, policies: BTreeMap::new() }
+    }
+
+    pub fn unknown(was: Verdict, policies: impl IntoIterator<Item = (String, String)>) -> Self {
+        Self { was, now: None, differs: true, policies: policies.into_iter().collect() }
+    }
+}
+
+pub(super) struct Rival<'a> {
+    pub was: Verdict,
+    pub logged: &'a [Fired],
+    pub replayed: Vec<Fired>,
+    /// Both rewrite the call, each in its own way.
+    pub rewrites_differ: bool,
+    /// Nothing can block a step that has run.
+    pub strictest: Verdict,
+}
+
+impl Rival<'_> {
+    /// A policy in doubt that `is_unchanged` keeps the say that it had on the real values. Any
+    /// other could go either way, and the decision is known only if that makes no difference.
+    pub fn compare(
+        self,
+        doubts: &[Doubt],
+        is_unchanged: impl Fn(&Doubt) -> bool,
+        aggregator: &dyn Aggregator,
+    ) -> Comparison {
+        let Self { was, logged, replayed: mut policies, mut rewrites_differ, strictest } = self;
+        let mut unknown = Vec::new();
+        for doubt in doubts {
+            let is_its = |policy: &Fired| match doubt.is_tool_rule {
+                true => is_tool_rule(policy),
+                false => !is_tool_rule(policy) && policy.name == *doubt.listing.name,
+            };
+            if is_unchanged(doubt) {
+                policies.retain(|policy| !is_its(policy));
+                policies.extend(logged.iter().filter(|policy| is_its(policy)).cloned());
+                rewrites_differ &= !doubt.is_tool_rule;
+            } else if doubt.why.is_some() {
+                policies.retain(|policy| !is_its(policy));
+                unknown.push(doubt);
+            }
+        }
+        policies.retain(|policy| !policy.shadow);
+        let now = Verdict::of(&policies, aggregator).min(strictest);
+        if !unknown.is_empty() {
+            let worst: Vec<_> =
+                policies.iter().cloned().chain(unknown.iter().copied().map(violation)).collect();
+            if Verdict::of(&worst, aggregator).min(strictest) != now {
+                return Comparison::unknown(was, unknown.into_iter().map(Doubt::blame));
+            }
+        }
+        if now == was && !rewrites_differ {
+            return Comparison::same(was);
+        }
+        let is_unknown = |policy: &Fired| unknown.iter().any(|doubt| policy.name == *doubt.listing.name);
+        let before: Vec<_> = logged.iter().filter(|policy| objects(policy) && !is_unknown(policy)).collect();
+        let after: Vec<_> = policies.iter().filter(|policy| objects(policy)).collect();
+        Comparison { was, now: Some(now), differs: true, policies: blame(&before, &after, now >= was) }
+    }
+}
+
+/// The most that a policy in doubt could object. A tool rule may decide which other one matches.
+fn violation(Doubt { listing, is_tool_rule, .. }: &Doubt) -> Fired {
+    Fired {
+        name: listing.name.to_string(),
+        severity: if *is_tool_rule { Severity::Critical } else { listing.severity },
+        violated: true,
+        policy_id: listing.id,
+        shadow: false,
+        effect: is_tool_rule.then(|| "deny".into()),
+        reason: None,
+        step: None,
+        in_flight: None,
+        step_name: None,
+        task_id: None,
+    }
+}
+
+/// The policies that object anew or differently and, unless that explains a stricter verdict,
+/// those that no longer do. If none differs, the scoring has, and all that object are named.
+fn blame(before: &[&Fired], after: &[&Fired], is_stricter: bool) -> BTreeMap<String, String> {
+    let is_in = |others: &[&Fired], one: &Fired| {
+        others.iter().any(|other| {
+            (&other.name, other.severity, &other.effect) == (&one.name, one.severity, &one.effect)
+        })
+    };
+    let said =
+        |policy: &&Fired| (policy.name.clone(), policy.reason.clone().unwrap_or_else(|| "it matches".into()));
+    let anew: Vec<_> = after.iter().filter(|policy| !is_in(before, policy)).map(said).collect();
+    let gone = before.iter().filter(|policy| (anew.is_empty() || !is_stricter) && !is_in(after, policy));
+    let mut blamed: BTreeMap<_, _> =
+        gone.map(|policy| (policy.name.clone(), "it no longer objects".into())).collect();
+    blamed.extend(anew);
+    if blamed.is_empty() {
+        blamed.extend(after.iter().map(said));
+    }
+    blamed
+}
