@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Classifier, ToolRule};
+use super::{Classifier, Inventory, ToolRule};
 use crate::document::Diagnostic;
 use crate::model::{Object, PolicyScope, Severity};
 use crate::rules::{Needs, Node};
@@ -66,6 +66,8 @@ pub struct Policies {
     pub(crate) paths: Vec<Policy>,
     pub(crate) tools: Vec<ToolRule>,
     pub(crate) classifiers: Vec<Arc<dyn Classifier>>,
+    /// What the tool policies were checked against.
+    pub(crate) inventory: Option<Arc<Inventory>>,
     pub(crate) gaps: Vec<Gap>,
     pub(crate) warnings: Vec<Diagnostic>,
 }
@@ -77,6 +79,7 @@ impl Policies {
         self.paths.extend(more.paths);
         self.tools.extend(more.tools);
         self.classifiers.extend(more.classifiers);
+        self.inventory = self.inventory.or(more.inventory);
         self.gaps.extend(more.gaps);
         self.warnings.extend(more.warnings);
         self

@@ -158,6 +158,11 @@ impl Loader {
         Ok(all)
     }
 
+    /// This loader with the inventory of `in_force`, so that a file loads as it would beside them.
+    pub(crate) fn beside(&self, in_force: &Policies) -> Self {
+        Self { inventory: in_force.inventory.clone().map_or(Stock::None, Stock::Loaded), ..self.clone() }
+    }
+
     /// Compiles a built-in pack, such as `starter` or `kvlar/github`.
     ///
     /// # Errors

@@ -139,7 +139,12 @@ impl Inventory {
 
     /// The inventory as a part of a policy set.
     pub fn policies(self: Arc<Self>) -> Policies {
-        Policies { warnings: self.warnings.clone(), classifiers: vec![self], ..Policies::default() }
+        Policies {
+            warnings: self.warnings.clone(),
+            inventory: Some(Arc::clone(&self)),
+            classifiers: vec![self],
+            ..Policies::default()
+        }
     }
 }
 
