@@ -6,21 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 
+use super::environment::positive_seconds;
 use crate::actors::Background;
 use crate::decider::Limits;
 use crate::store::{Address, FileStore, MemoryStore, RedisStore, Store};
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.trim().parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
-}
 
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Store")]
 pub(crate) struct Args {
     /// Where history is kept: memory, file:DIR, redis://HOST, rediss://HOST or redis+cluster://HOST,HOST
-    // Plain text, because clap would repeat a value that it refuses, password and all.
     #[arg(
         long,
         env = "PATHWARDEN_STORE",
@@ -30,7 +25,7 @@ pub(crate) struct Args {
     )]
     store: String,
     /// How long a call may wait for the store before it is refused
-    #[arg(long, env = "PATHWARDEN_STORE_TIMEOUT", default_value = "2", value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, env = "PATHWARDEN_STORE_TIMEOUT", default_value = "2", value_name = "SECONDS", value_parser = positive_seconds)]
     store_timeout: Duration,
 }
 
