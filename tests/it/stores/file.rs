@@ -137,12 +137,9 @@ async fn ended_tasks_give_their_space_back() {
 
 #[tokio::test]
 async fn downtime_does_not_age_a_task() {
-    let mut fleet = Fleet::start(Backend::file(), policies(9), &[]).await;
-    // Written years before the service next starts, as far as the store can tell.
-    fleet.replicas.clear();
-    fleet.backend = super::fixture::file_store();
-    fleet.env.push(("KV_SWEEP_INTERVAL_SECONDS", "1"));
-    fleet.grow().await;
+    // The fixture has been down for far longer than this age.
+    let sweeping = [("KV_TASK_MAX_AGE_SECONDS", "300"), ("KV_SWEEP_INTERVAL_SECONDS", "1")];
+    let fleet = Fleet::start(super::fixture::file_store(), policies(9), &sweeping).await;
     tokio::time::sleep(Duration::from_millis(1500)).await;
     fleet.expect(in_task("tainted", send()), TAINTED).await;
     fleet.expect(in_task("swept", send()), EXPIRED).await;

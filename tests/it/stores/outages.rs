@@ -136,3 +136,14 @@ async fn a_cache_notices_lost_writes_and_a_flush() {
     fleet.redis().run::<()>(&["FLUSHALL"]);
     fleet.expect(model(), ["task_not_started"]).await;
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server; .ci/run runs it"]
+async fn a_server_that_takes_no_writes_allows_nothing() {
+    let mut fleet = Fleet::start(Backend::redis(&[]).await, policies(9), &[]).await;
+    fleet.redis().run::<()>(&["CONFIG", "SET", "min-replicas-to-write", "1"]);
+    assert_eq!(attempt(fleet.next(), "/evaluate", json!({"intended": send()})).await, None);
+    until_ready_is(503, &fleet.replicas).await;
+    fleet.redis().run::<()>(&["CONFIG", "SET", "min-replicas-to-write", "0"]);
+    fleet.expect(send(), ALLOWED).await;
+}

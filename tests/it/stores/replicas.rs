@@ -201,7 +201,9 @@ async fn a_server_that_may_evict_or_is_in_a_newer_format_is_refused() {
 
 #[test]
 fn a_password_is_not_shown_when_the_url_is_wrong() {
-    let nobody = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let hangs_up = listener.local_addr().unwrap();
+    std::thread::spawn(move || listener.incoming().for_each(drop));
     for url in [
         "redis://:hunter2@",
         "redis://me:hunter2",
@@ -210,7 +212,7 @@ fn a_password_is_not_shown_when_the_url_is_wrong() {
     ]
     .map(String::from)
     .into_iter()
-    .chain(["redis", "rediss", "redis+cluster"].map(|scheme| format!("{scheme}://:hunter2/@{nobody}")))
+    .chain(["redis", "rediss", "redis+cluster"].map(|scheme| format!("{scheme}://:hunter2/@{hangs_up}")))
     {
         let said = refusal(&url);
         assert!(said.contains("store") && !said.contains("hunter2"), "{said}");
