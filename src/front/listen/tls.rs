@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -49,15 +50,19 @@ fn configure(
     let setting = |flag: &str, path: &Path| format!("{flag} {}", path.display());
     let chain = certificates(certificate, files).with_context(|| setting("--tls-cert", certificate))?;
     let private_key = private_key(key, files).with_context(|| setting("--tls-key", key))?;
+    let provider = CryptoProvider::get_default().context("no cryptography is installed")?;
     let verifier = match client_ca {
         None => WebPkiClientVerifier::no_client_auth(),
         Some(path) => {
             let roots = roots(path, files).with_context(|| setting("--tls-client-ca", path))?;
             // Probes have no certificate. Whoever has none is refused call by call.
-            WebPkiClientVerifier::builder(Arc::new(roots)).allow_unauthenticated().build()?
+            WebPkiClientVerifier::builder_with_provider(Arc::new(roots), Arc::clone(provider))
+                .allow_unauthenticated()
+                .build()?
         }
     };
-    let mut config = ServerConfig::builder()
+    let mut config = ServerConfig::builder_with_provider(Arc::clone(provider))
+        .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(verifier)
         .with_single_cert(chain, private_key)
         .context("--tls-key is not a usable key for the first certificate in --tls-cert")?;
