@@ -7,9 +7,8 @@ use chrono::SecondsFormat;
 use serde_json::{Value, json};
 
 use crate::actors::scrubber::Scrubber;
-use crate::model::{Behavior, Error, EvalResult, Object, PolicyScope, Time, named};
+use crate::model::{Behavior, Error, EvalResult, Object, PolicyScope, StepType, Time, named};
 use crate::policy::{Classifier, PolicySet};
-use crate::privacy::Part;
 use crate::store::{StoredStep, TaskKey};
 
 named! {
@@ -22,8 +21,11 @@ named! {
 
 /// What an observer hands over. Nothing in it is redacted yet.
 pub(super) enum Message {
-    /// JSON text, which is compact and has a known size.
-    Incident(String),
+    /// Both are JSON text, which is compact and has a known size.
+    Incident {
+        body: String,
+        sensitive_arguments: String,
+    },
     Steps {
         agent: String,
         task: String,
@@ -46,7 +48,13 @@ fn timestamp(time: Time) -> String {
 
 impl Message {
     /// With no step, it is about a registration.
-    pub fn incident(agent: &str, step: Option<&Behavior>, result: &EvalResult, now: Time) -> Self {
+    pub fn incident(
+        set: &PolicySet,
+        agent: &str,
+        step: Option<&Behavior>,
+        result: &EvalResult,
+        now: Time,
+    ) -> Self {
         let violations = result.violations().map(|policy| {
             let details = policy.violation_details.as_deref().cloned().unwrap_or_default();
             json!({"policy_name": policy.name, "severity": policy.severity, "details": details})
@@ -65,7 +73,13 @@ impl Message {
             ("escalation", result.escalated().then_some(Value::Bool(true))),
         ];
         let body: Value = members.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
-        Self::Incident(body.to_string())
+        let sensitive = step.into_iter().flat_map(|step| {
+            let is_sensitive =
+                |key| set.sensitive_arguments(&step.step_name).any(|name| name.eq_ignore_ascii_case(key));
+            step.input.iter().flatten().filter(move |(key, _)| is_sensitive(key))
+        });
+        let sensitive: Value = sensitive.map(|(key, value)| (key, value.clone())).collect();
+        Self::Incident { body: body.to_string(), sensitive_arguments: sensitive.to_string() }
     }
 
     pub fn steps(set: &PolicySet, key: TaskKey<'_>, steps: &[StoredStep]) -> Self {
@@ -75,7 +89,7 @@ impl Message {
 
     pub fn size(&self) -> usize {
         match self {
-            Self::Incident(text) => text.len(),
+            Self::Incident { body, sensitive_arguments } => body.len() + sensitive_arguments.len(),
             Self::Steps { agent, task, steps, .. } => {
                 agent.len() + task.len() + steps.iter().map(StoredStep::size).sum::<usize>()
             }
@@ -92,7 +106,7 @@ pub(crate) struct Encoder {
 impl Encoder {
     pub(super) async fn encode(&self, message: Message) -> anyhow::Result<Parcel> {
         let body = match message {
-            Message::Incident(text) => self.incident(&text)?,
+            Message::Incident { body, sensitive_arguments } => self.incident(&body, &sensitive_arguments)?,
             Message::Steps { agent, task, steps, inventories } => {
                 self.steps(TaskKey { agent: &agent, task: &task }, steps, &inventories).await?
             }
@@ -100,12 +114,18 @@ impl Encoder {
         Ok(Parcel { id: uuid::Uuid::new_v4().to_string(), body: body.into() })
     }
 
-    /// A reason can quote the step, as a refused host or a tool policy's message does.
-    fn incident(&self, text: &str) -> serde_json::Result<String> {
-        let mut body: Value = serde_json::from_str(text)?;
+    /// A reason can quote an argument, as that of a refused host does. So the details are redacted
+    /// as a part of a step with the same sensitive arguments would be.
+    fn incident(&self, body: &str, sensitive: &str) -> serde_json::Result<String> {
+        let (mut body, arguments): (Value, Object) =
+            (serde_json::from_str(body)?, serde_json::from_str(sensitive)?);
+        let names: Vec<_> = arguments.keys().map(String::as_str).collect();
         let violations = body.get_mut("violations").and_then(Value::as_array_mut).into_iter().flatten();
         for details in violations.filter_map(|violation| violation.get_mut("details")?.as_object_mut()) {
-            *details = self.scrubber.redactor.redact(details, Part::Other, &[]).into_owned();
+            let mut step = Behavior::new("", "", StepType::Unknown, "");
+            (step.input, step.meta) = (Some(arguments.clone()), Some(std::mem::take(details)));
+            self.scrubber.redactor.redact_step(&mut step, &names);
+            *details = step.meta.unwrap_or_default();
         }
         Ok(body.to_string())
     }
@@ -137,7 +157,10 @@ impl Encoder {
     async fn step(&self, mut step: Behavior, sensitive: &[String]) -> Value {
         let is_full = self.payloads == Payloads::Full;
         if !is_full {
-            // What will not be logged need not be searched, or shown to an analyzer.
+            // An analyzer need not see what will not be logged. But the properties may repeat a
+            // sensitive argument, and that can be found only while the argument is there.
+            let names: Vec<_> = sensitive.iter().map(String::as_str).collect();
+            self.scrubber.redactor.redact_step(&mut step, &names);
             let payloads = step.input.iter_mut().chain(&mut step.output);
             payloads.flat_map(Object::values_mut).for_each(|value| *value = Value::Null);
         }

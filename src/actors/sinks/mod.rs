@@ -65,18 +65,18 @@ fn is_incident(call: &Call, result: &EvalResult) -> bool {
 
 impl Observer for Incidents {
     fn observe(&self, event: &Event<'_>) {
-        let (call, step, context, result) = match *event {
-            Event::Decided { call, subject: Subject::Step { step, .. }, context, result, .. }
-            | Event::Recorded { call, step, context, result: Some(result), repeated: false, .. } => {
-                (call, Some(step), context, result)
+        let (call, set, step, context, result) = match *event {
+            Event::Decided { call, set, subject: Subject::Step { step, .. }, context, result, .. }
+            | Event::Recorded { call, set, step, context, result: Some(result), repeated: false, .. } => {
+                (call, set, Some(step), context, result)
             }
-            Event::Decided { call, context, result, .. } => (call, None, context, result),
+            Event::Decided { call, set, context, result, .. } => (call, set, None, context, result),
             _ => return,
         };
         if is_incident(call, result) {
             let agent = step.map_or(context.agent_id.as_deref().unwrap_or_default(), |step| &step.agent_id);
             let task = step.map(|step| step.task_id.as_str());
-            self.0.push(agent, task, || Message::incident(agent, step, result, call.now));
+            self.0.push(agent, task, || Message::incident(set, agent, step, result, call.now));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Says in the log what the decider does, at INFO and DEBUG.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use tracing::{Level, debug, enabled, info};
 
@@ -8,9 +9,10 @@ use crate::decider::{Event, Observer, Subject};
 use crate::model::json::excerpt;
 use crate::model::{Action, Behavior, EvalContext, EvalResult, Named, PolicyScope};
 use crate::policy::PolicySet;
+use crate::privacy::Redactor;
 
 /// No line holds a step's input or output, nor a violation's reason, which can quote them.
-pub(crate) struct Narrator;
+pub(crate) struct Narrator(pub Arc<Redactor>);
 
 impl Narrator {
     pub fn is_wanted() -> bool {
@@ -91,6 +93,8 @@ impl Observer for Narrator {
             }
             Event::Refused { call, error, .. } => {
                 let (code, caller) = (error.code(), call.caller.name.as_str());
+                let message = error.to_string();
+                let error = self.0.text(&message);
                 info!(code, front = call.front, method = call.method, caller, %error, "refused a call");
             }
             Event::ApprovalChanged { approval, .. } => {

@@ -78,8 +78,6 @@ impl Spans {
             span.set_attribute(KeyValue::new("rpc.system.name", "grpc"));
             span.set_attribute(KeyValue::new("rpc.method", method));
             span.set_attribute(KeyValue::new("rpc.response.status_code", status_code.to_uppercase()));
-        } else if call.front == "mcp" {
-            span.set_attribute(KeyValue::new("mcp.method.name", call.method));
         }
         describe(&mut span);
         span.end_with_timestamp(start + call.started.elapsed());
@@ -113,13 +111,14 @@ fn describe_task(span: &mut Span, agent_name: Option<&str>, agent: Option<&str>,
     set_text(span, "gen_ai.conversation.id", task);
 }
 
-fn describe_step(span: &mut Span, step: &Behavior, context: &EvalContext) {
+fn describe_step(span: &mut Span, call: &Call, step: &Behavior, context: &EvalContext) {
     describe_task(span, context.agent_name.as_deref(), Some(&step.agent_id), Some(&step.task_id));
     span.set_attribute(KeyValue::new("pathwarden.step_type", step.step_type.name()));
     set_text(span, "pathwarden.step_name", Some(&step.step_name));
     if step.tool_event() == Some(model::Event::ToolCall) {
         set_text(span, "gen_ai.tool.name", Some(&step.step_name));
         set_text(span, "gen_ai.tool.call.id", step.action_id.as_deref());
+        set_text(span, "mcp.method.name", (call.front == "mcp").then_some("tools/call"));
     }
 }
 
@@ -161,7 +160,7 @@ impl Observer for Spans {
             Event::Decided { call, set, subject, context, result } => self.emit(call, "ok", |span| {
                 if let Subject::Step { step, .. } = subject {
                     set_operation(span, "evaluate");
-                    describe_step(span, step, context);
+                    describe_step(span, call, step, context);
                 } else {
                     set_operation(span, "register");
                     describe_task(span, context.agent_name.as_deref(), context.agent_id.as_deref(), None);
@@ -173,7 +172,7 @@ impl Observer for Spans {
             Event::Recorded { call, set, step, number, context, result, .. } => {
                 self.emit(call, "ok", |span| {
                     set_operation(span, "record");
-                    describe_step(span, step, context);
+                    describe_step(span, call, step, context);
                     span.set_attribute(KeyValue::new("pathwarden.step", i64::from(number)));
                     result.inspect(|result| describe_result(span, set, result));
                 })

@@ -56,7 +56,7 @@ impl Args {
             wiring.observers.push(Arc::new(spans));
         }
         if Narrator::is_wanted() {
-            wiring.observers.push(Arc::new(Narrator));
+            wiring.observers.push(Arc::new(Narrator(Arc::clone(&wiring.scrubber.redactor))));
         }
         Ok(())
     }

@@ -135,6 +135,25 @@ async fn an_empty_log_endpoint_is_off() {
     assert_eq!(stdout_lines(&server, 1).await.len(), 1);
 }
 
+#[tokio::test]
+async fn a_swept_task_is_logged_unless_that_is_switched_off() {
+    for (flush, expected) in [("true", &["idle", "t"][..]), ("False", &["t"])] {
+        let endpoint = Endpoint::up();
+        let env = [
+            ("KV_LOG_ENDPOINT", endpoint.url.as_str()),
+            ("KV_SWEEP_FLUSH_ON_EVICT", flush),
+            ("KV_TASK_MAX_AGE_SECONDS", "2"),
+            ("KV_SWEEP_INTERVAL_SECONDS", "0.1"),
+        ];
+        let server = serve(&[], &env).await;
+        server.record(with(chat(), json!({"task_id": "idle"}))).await;
+        metric_reaches(&server, r#"tasks_ended_total{reason="swept"}"#, 1.0).await;
+        server.record(chat()).await;
+        end_task(&server, "t").await;
+        assert_eq!(endpoint.tasks(expected.len()).await, expected);
+    }
+}
+
 #[test]
 fn a_bad_setting_stops_the_start_and_shows_no_secret() {
     let settings = [

@@ -4,6 +4,7 @@ mod bodies;
 mod delivery;
 mod endpoint;
 mod spool;
+mod tools;
 
 use serde_json::{Value, json};
 
