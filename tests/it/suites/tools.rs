@@ -50,3 +50,35 @@ fn approvals_are_settled_and_expire_by_the_suites_clock() {
       - {action: *pay, expect: require_approval}";
     assert_passes(RULES, suite);
 }
+
+#[test]
+fn a_suite_may_name_a_template_and_an_inventory() {
+    let scratch = crate::support::Scratch::new();
+    let suite = "pack: [starter, kvlar/permissive]
+inventory: tools.yaml
+tests:
+  - id: classified
+    steps:
+      - run: {step_name: read_file}
+      - {evaluate: {step_type: step.message, verb: POST}, violated: [No sending after reading a secret]}";
+    scratch.write("sub/a.test.yaml", suite);
+    let tool =
+        "{id: read_file, step_type: step.resource, verb: GET, properties: {data.classification: secret}}";
+    scratch.write("sub/tools.yaml", format!("tools: [{tool}]"));
+    scratch.write("plain.yaml", "tools: [{id: read_file}]");
+    let ran = scratch.run(&["test", "-f", "sub/a.test.yaml"]);
+    assert_eq!(ran.code, Some(0), "{ran:?}");
+    assert_eq!(scratch.run(&["test", "-f", "sub/a.test.yaml", "--inventory", "plain.yaml"]).code, Some(1));
+}
+
+#[test]
+fn an_obligation_is_expected_by_its_tool_and_its_input() {
+    let rules = "policies:
+  - {id: cap, trigger: {event: before_tool_call, tool_id: pay}, action: {type: modify_args, set: {limit: 5}}}";
+    let suite = "tests:
+  - {id: a, action: &pay {resource: pay, parameters: {to: ann}}, rule: cap, obligation: {input: {to: ann, limit: 5}}}
+  - {id: b, action: *pay, obligation: {step_name: pay}}
+  - {id: c, action: *pay, obligation: {input: {limit: 5}}}";
+    let report = report(&run(rules, suite, &["--json"]));
+    assert_eq!([0, 1, 2].map(|case| &report["results"][case]["passed"]), [true, true, false], "{report:#}");
+}
