@@ -16,9 +16,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .extern_path(".google.protobuf.Struct", "crate::front::grpc::RawStruct")
         .compile_fds(files.clone())?;
 
-    // The tests call the service as a user would, with the stock Struct.
+    // The tests and benchmarks call the service as a user would, with the stock Struct.
     let stock = out.join("stock");
     std::fs::create_dir_all(&stock)?;
-    tonic_prost_build::configure().build_server(false).out_dir(stock).compile_fds(files)?;
+    tonic_prost_build::configure().generate_default_stubs(true).out_dir(stock).compile_fds(files)?;
     Ok(())
 }

@@ -1,1 +1,96 @@
-fn main() {}
+//! Times one decision through the library. `cargo bench -- --json` prints nanoseconds as JSON.
+
+mod timing;
+mod workload;
+
+use std::hint::black_box;
+
+use pathwarden::{Action, Behavior, Engine, EvalContext, Loader, Policies};
+use serde_json::{Value, json};
+use workload::Workload;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+struct Bench {
+    history: Vec<Behavior>,
+    intended: Behavior,
+    context: EvalContext,
+}
+
+impl Bench {
+    fn case(
+        &self,
+        name: &str,
+        policies: &Policies,
+        steps: usize,
+        violations_only: bool,
+    ) -> Fallible<timing::Case<'_>> {
+        let engine = Engine::new(policies.clone());
+        self.history.iter().cycle().take(steps).try_for_each(|step| engine.record(step).map(drop))?;
+        let evaluate = if violations_only { Engine::evaluate_violations } else { Engine::evaluate };
+        let decide = move || evaluate(&engine, black_box(&self.intended), &self.context);
+        if decide()?.action != Action::Allow {
+            return Err(format!("{name}: the intended step is not allowed").into());
+        }
+        Ok((name.into(), Box::new(move || drop(black_box(decide())))))
+    }
+}
+
+/// Policies that cannot concern the intended step: a third are for other agents, a third for other
+/// kinds of step, and a third for another classification.
+fn irrelevant(count: usize) -> Value {
+    let policy = |number: usize| {
+        let target = if number % 3 == 1 { "step.exec" } else { "step.resource" };
+        json!({
+            "name": format!("other {number}"), "scope": "step_execution", "rule_type": "tainted_path_block",
+            "agent_id": number.is_multiple_of(3).then(|| format!("agent {number}")),
+            "risk_classification": (number % 3 == 2).then_some("high"),
+            "params": {"taint_step_type": "step.resource", "taint_property_filter": {"data.label": number}, "target_step_types": [target]},
+        })
+    };
+    (0..count).map(policy).collect()
+}
+
+fn main() -> Fallible<()> {
+    let (workload, loader) = (Workload::load()?, Loader::new());
+    let bench = Bench {
+        history: serde_json::from_value(workload.history_cycle.into())?,
+        intended: serde_json::from_value(workload.intended)?,
+        context: serde_json::from_value(workload.context)?,
+    };
+    let ten = loader.load("policies.json", std::fs::read(workload.policies)?)?;
+    let thousand = ten.clone().and(loader.load("irrelevant.json", irrelevant(990).to_string())?);
+
+    let mut cases = Vec::new();
+    for steps in [0, 20, 1_000, 10_000] {
+        cases.push(bench.case(&format!("{steps} steps"), &ten, steps, false)?);
+    }
+    cases.push(bench.case("10 policies, violations only", &ten, 20, true)?);
+    cases.push(bench.case("1000 policies, violations only", &thousand, 20, true)?);
+    for (name, text) in [
+        ("exact", include_str!("policies/exact.yaml")),
+        ("patterns", include_str!("policies/patterns.yaml")),
+        ("stateless", include_str!("policies/stateless.yaml")),
+    ] {
+        cases.push(bench.case(name, &loader.load(name, text)?, 20, false)?);
+    }
+
+    let medians = timing::medians(&cases);
+    if std::env::args().any(|argument| argument == "--json") {
+        println!("{}", Value::from(medians));
+        return Ok(());
+    }
+    let nanoseconds = |name: &str| medians.get(name).and_then(Value::as_f64).unwrap_or(f64::NAN);
+    println!("{:<42} {:>10} {:>14}", "one decision", "median", "× 20 steps");
+    for name in medians.keys() {
+        println!(
+            "{name:<42} {:>7.0} ns {:>14.2}",
+            nanoseconds(name),
+            nanoseconds(name) / nanoseconds("20 steps")
+        );
+    }
+    Ok(())
+}
