@@ -132,8 +132,9 @@ pub async fn run(args: Args) -> Fallible<Value> {
     };
     let per_second = latencies.len() as f64 / started.elapsed().as_secs_f64();
     latencies.sort();
-    let micros =
-        |percent| latencies.get(latencies.len() * percent / 100).map(|time: &Duration| time.as_secs_f64() * 1e6);
+    let micros = |percent| {
+        latencies.get(latencies.len() * percent / 100).map(|time: &Duration| time.as_secs_f64() * 1e6)
+    };
     Ok(json!({"per_second": per_second, "p50_us": micros(50), "p99_us": micros(99)}))
 }
 

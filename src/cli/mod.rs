@@ -45,7 +45,7 @@ enum Command {
     Serve(serve::Args),
     /// Check policy files; exits with 1 if any does not load
     Validate(validate::Args),
-    /// Judge one step and explain the decision; exits with 1 on a block
+    /// Judge one step or tool call and explain the decision; exits with 1 if it is restricted
     Evaluate(evaluate::Args),
     /// Judge each step of a trace, and record those that are not blocked
     Replay(replay::Args),

@@ -28,7 +28,12 @@ pub struct Tally {
 impl Tally {
     pub fn and(mut self, other: Self) -> Self {
         self.versions.extend(other.versions);
-        Self { tasks: self.tasks + other.tasks, calls: self.calls + other.calls, blocks: self.blocks + other.blocks, ..self }
+        Self {
+            tasks: self.tasks + other.tasks,
+            calls: self.calls + other.calls,
+            blocks: self.blocks + other.blocks,
+            ..self
+        }
     }
 }
 
@@ -43,13 +48,15 @@ fn require(holds: bool, task: &str, what: &str) -> Fallible<()> {
 
 /// Runs one task after another until `end`, a `gap` apart.
 pub async fn work(mut client: Grpc, worker: u32, gap: Duration, end: Instant) -> Fallible<Tally> {
-    let [send, read, job] = [("step.message", "POST"), ("step.resource", "GET"), ("step.exec", "")].map(|(kind, verb)| step(CHECKED_AGENT, kind, verb));
+    let [send, read, job] = [("step.message", "POST"), ("step.resource", "GET"), ("step.exec", "")]
+        .map(|(kind, verb)| step(CHECKED_AGENT, kind, verb));
     let (mut tally, mut pace, asker) = (Tally::default(), tokio::time::interval(gap), client.clone());
     pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     while pace.tick().await.into_std() < end {
         let (agent_id, task_id) = (CHECKED_AGENT.to_string(), format!("task-{worker}-{}", tally.tasks));
         let ask = async |step: &Value, hold| {
-            let request = pb::EvaluateRequest { intended: behavior(step, &task_id), hold, ..Default::default() };
+            let request =
+                pb::EvaluateRequest { intended: behavior(step, &task_id), hold, ..Default::default() };
             let reply = asker.clone().evaluate(request).await?.into_inner();
             Fallible::Ok((reply.result.ok_or("no result")?, reply.action_id))
         };
@@ -64,8 +71,16 @@ pub async fn work(mut client: Grpc, worker: u32, gap: Duration, end: Instant) ->
         }
         let (tainted, _) = ask(&send, false).await?;
         require(tainted.blocked, &task_id, "a tainted send was allowed")?;
-        let history = pb::GetHistoryRequest { agent_id: agent_id.clone(), task_id: task_id.clone(), ..Default::default() };
-        require(client.get_history(history).await?.get_ref().steps.len() == STEPS_PER_TASK, &task_id, "a record was lost or doubled")?;
+        let history = pb::GetHistoryRequest {
+            agent_id: agent_id.clone(),
+            task_id: task_id.clone(),
+            ..Default::default()
+        };
+        require(
+            client.get_history(history).await?.get_ref().steps.len() == STEPS_PER_TASK,
+            &task_id,
+            "a record was lost or doubled",
+        )?;
         client.end_task(pb::EndTaskRequest { agent_id, task_id: task_id.clone() }).await?;
         let versions = [tainted.policy_set_version].into();
         tally = tally.and(Tally { tasks: 1, calls: 5 + 3 * JOB_LIMIT, blocks: 1 + JOB_LIMIT, versions });
@@ -84,9 +99,18 @@ pub async fn misbehave(grpc: u16, http: u16, end: Instant) -> Fallible<usize> {
         let mut client = callers::grpc(grpc).await?;
         client.evaluate(pb::EvaluateRequest { hold: true, ..request.clone() }).await?;
         let call = Some(pb::pipeline_request::Call::Evaluate(request));
-        let flood = client.pipeline(stream::repeat(pb::PipelineRequest { id: "x".repeat(16 << 10), call, ..Default::default() })).await?;
+        let flood = client
+            .pipeline(stream::repeat(pb::PipelineRequest {
+                id: "x".repeat(16 << 10),
+                call,
+                ..Default::default()
+            }))
+            .await?;
 
-        let (mut socket, whole) = (TcpStream::connect(("127.0.0.1", http)).await?, Http::request("/record", &json!("x".repeat(200_000))));
+        let (mut socket, whole) = (
+            TcpStream::connect(("127.0.0.1", http)).await?,
+            Http::request("/record", &json!("x".repeat(200_000))),
+        );
         socket.write_all(whole.get(..whole.len() / 2).unwrap_or_default()).await?;
         hanging.push_back((client, flood, socket));
         if hanging.len() > 10 {

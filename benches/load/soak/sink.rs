@@ -35,9 +35,15 @@ impl Dead {
         let (incidents, logs) = (Arc::new(Mutex::new(0)), Arc::new(Mutex::new(HashSet::new())));
         let (count, keep) = (Arc::clone(&incidents), Arc::clone(&logs));
         let is_checked = |body: &Value| body.get("agent_id").is_some_and(|agent| agent == CHECKED_AGENT);
-        let take_incident = async move |Json(body): Json<Value>| *count.lock() += usize::from(is_checked(&body));
+        let take_incident =
+            async move |Json(body): Json<Value>| *count.lock() += usize::from(is_checked(&body));
         let take_log = async move |Json(body): Json<Value>| {
-            if is_checked(&body) && body.get("steps").and_then(Value::as_array).is_some_and(|steps| steps.len() == STEPS_PER_TASK) {
+            if is_checked(&body)
+                && body
+                    .get("steps")
+                    .and_then(Value::as_array)
+                    .is_some_and(|steps| steps.len() == STEPS_PER_TASK)
+            {
                 keep.lock().insert(body.get("task_id").map(Value::to_string));
             }
         };
@@ -51,7 +57,11 @@ impl Dead {
             if std::mem::replace(&mut received, now) != now {
                 changed_at = std::time::Instant::now();
             } else if changed_at.elapsed() > SILENCE {
-                return Err(format!("{now:?} incidents and step logs came, of {:?}", (tally.blocks, tally.tasks)).into());
+                return Err(format!(
+                    "{now:?} incidents and step logs came, of {:?}",
+                    (tally.blocks, tally.tasks)
+                )
+                .into());
             }
         }
         Ok(())

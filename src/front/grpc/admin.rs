@@ -1,7 +1,5 @@
 //! AdminService.
 
-use std::sync::Arc;
-
 use tonic::{Request, Response, Status};
 
 use super::convert::{Numbered, given, timestamp};
@@ -66,10 +64,10 @@ impl AdminService for Service {
         request: Request<pb::ValidatePoliciesRequest>,
     ) -> Answer<pb::ValidatePoliciesResponse> {
         self.require_admin("ValidatePolicies", &request)?;
-        let (pb::ValidatePoliciesRequest { content, file_name }, shared) =
-            (request.into_inner(), Arc::clone(&self.0));
+        let pb::ValidatePoliciesRequest { content, file_name } = request.into_inner();
+        let loader = self.0.loader.beside(&self.0.decider.policies().policies);
         // Compiling a large file takes long enough to hold up decisions.
-        let load = move || shared.loader.load(given(file_name).as_deref().unwrap_or("policies"), content);
+        let load = move || loader.load(given(file_name).as_deref().unwrap_or("policies"), content);
         let loaded =
             tokio::task::spawn_blocking(load).await.map_err(|error| Status::internal(error.to_string()))?;
         Ok(Response::new(match loaded {
