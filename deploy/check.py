@@ -17,6 +17,7 @@ import yaml
 
 DEPLOY = Path(__file__).resolve().parent
 BINARY = os.environ["PATHWARDEN_BIN"]
+TOOLS = os.environ["DEPLOY_TOOLS"]
 KUBERNETES_VERSIONS = ["1.29", "1.37"]
 SECRET_KEYS = ["redis-password", "agent-token", "admin-token"]
 # What Kubernetes puts in a pod beside a Service named `pathwarden`.
@@ -29,7 +30,8 @@ SERVICE_LINKS = {
 }
 VALIDATE_ISTIO = """
 const resource = JSON.parse(process.argv[1]);
-new (require(`@kubernetes-models/istio/${resource.apiVersion}`)[resource.kind])(resource).validate();
+const models = await import(`@kubernetes-models/istio/${resource.apiVersion}`);
+new models[resource.kind](resource).validate();
 """
 
 
@@ -55,7 +57,7 @@ def build(overlay):
     resources = list(yaml.safe_load_all(output("kustomize", "build", overlay)))
     for resource in resources:
         if ".istio.io/" in resource["apiVersion"]:
-            output("node", "-e", VALIDATE_ISTIO, json.dumps(resource))
+            output("node", "--input-type=module", "-e", VALIDATE_ISTIO, json.dumps(resource), cwd=TOOLS)
         else:
             for version in KUBERNETES_VERSIONS:
                 kubernetes_validate.validate(resource, version, strict=True)
@@ -145,8 +147,17 @@ def check_settings(root, arguments, variables):
 
 def check_dashboard(root):
     root.mkdir()
-    with serving(["serve"], confined({"KV_LOG_ENDPOINT": "stdout"}, root), root) as addresses:
+    # A policy has a series once it is violated.
+    for name in ["enforced", "shadow"]:
+        rule = {"rule_type": "field_not_empty", "params": {"field": "absent"}}
+        policy = {"name": name, "scope": "step_execution", "severity": "low", **rule}
+        (root / f"{name}.json").write_text(json.dumps([policy]))
+    step = {"agent_id": "a", "task_id": "t", "step_type": "step.exec", "step_name": "run"}
+    arguments = ["serve", "--policies", "enforced.json", "--shadow", "shadow.json"]
+    with serving(arguments, confined({"KV_LOG_ENDPOINT": "stdout"}, root), root) as addresses:
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        body, headers = json.dumps({"intended": step}).encode(), {"content-type": "application/json"}
+        direct.open(urllib.request.Request(f"http://{addresses['http']}/evaluate", body, headers)).close()
         metrics = direct.open(f"http://{addresses['http']}/metrics").read().decode()
     suffixes = {"counter": "_total", "histogram": "_bucket"}
     served = {name + suffixes.get(kind, "") for name, kind in re.findall(r"^# TYPE (\w+) (\w+)", metrics, re.MULTILINE)}

@@ -1,4 +1,4 @@
-apiVersion: security.istio.io/v1beta1
+apiVersion: security.istio.io/v1
 kind: AuthorizationPolicy
 metadata:
   name: pathwarden
@@ -9,7 +9,7 @@ spec:
   rules: [{}]
 ---
 # An agent's id is its SPIFFE id, so every agent needs one.
-apiVersion: security.istio.io/v1beta1
+apiVersion: security.istio.io/v1
 kind: PeerAuthentication
 metadata:
   name: pathwarden
@@ -18,7 +18,7 @@ spec:
   mtls: {mode: STRICT}
 ---
 # Pathwarden believes the identity that its sidecar forwards, so the sidecar must have checked one.
-apiVersion: security.istio.io/v1beta1
+apiVersion: security.istio.io/v1
 kind: PeerAuthentication
 metadata:
   name: pathwarden
