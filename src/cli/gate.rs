@@ -1,10 +1,63 @@
 //! `pathwarden gate`.
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {}
+use clap::builder::NonEmptyStringValueParser;
+use serde_json::json;
 
-pub(crate) fn run(_: &Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("`gate` is not built yet")
+use super::proxy::DEFAULT_AGENT;
+use super::{block_on, remote};
+use crate::front::grpc::{convert, error_of, pb};
+use crate::model::json::printable;
+use crate::model::{Behavior, StepType};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The agent whose task it is
+    #[arg(long, alias = "agent", env = "PATHWARDEN_AGENT_ID", value_name = "ID", default_value = DEFAULT_AGENT)]
+    agent_id: String,
+    /// The task, as the proxy's log and its incidents name it
+    #[arg(long, alias = "task", env = "PATHWARDEN_TASK_ID", value_name = "ID")]
+    task_id: String,
+    /// The gate's guard.check_type
+    #[arg(long, value_name = "TYPE", default_value = "human_approval", value_parser = NonEmptyStringValueParser::new())]
+    check_type: String,
+    /// The gate's guard.result
+    #[arg(long, value_name = "WORD", default_value = "pass", value_parser = NonEmptyStringValueParser::new())]
+    result: String,
+    /// The step's name [default: the check type]
+    #[arg(long)]
+    name: Option<String>,
+    /// Why, for the record
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+    #[command(flatten)]
+    remote: remote::Args,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let Args { agent_id, task_id, check_type, result, .. } = args;
+    let mut gate = Behavior::new(agent_id, task_id, StepType::Gate, args.name.as_ref().unwrap_or(check_type))
+        .with_property("guard", json!({"check_type": check_type, "result": result}));
+    if let Some(reason) = &args.reason {
+        gate = gate.with_input("reason", reason.as_str());
+    }
+    let number = block_on(async {
+        let connection = args.remote.connect().await?;
+        let request = pb::RecordRequest { step: Some(convert::write_step(&gate, true)), context: None };
+        let recorded = connection.decisions().record(connection.request(request)).await;
+        Ok(recorded.map_err(|status| error_of(&status))?.into_inner().step)
+    })?;
+    let line = format!(
+        "recorded the gate {check_type}={result} as step {number} of task {task_id} of agent {agent_id}"
+    );
+    writeln!(io::stdout(), "{}", printable(&line))?;
+    if number == 1 {
+        writeln!(
+            io::stderr(),
+            "warning: the task had no steps; if it is under way, check --agent-id and --task-id"
+        )?;
+    }
+    Ok(ExitCode::SUCCESS)
 }

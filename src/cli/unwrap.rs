@@ -2,9 +2,18 @@
 
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {}
+use super::wrap::client_config::{self, Edit, Launch};
 
-pub(crate) fn run(_: &Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("`unwrap` is not built yet")
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    config: client_config::Args,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    args.config.edit(|old| match old.and_then(Launch::unwrapped) {
+        Some(server) => Edit::Change("unwrap", server),
+        None => Edit::Leave("not wrapped"),
+    })?;
+    Ok(ExitCode::SUCCESS)
 }

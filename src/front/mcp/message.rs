@@ -29,6 +29,7 @@ pub(crate) mod code {
     pub const INVALID_REQUEST: i32 = -32600;
     pub const INVALID_PARAMS: i32 = -32602;
     pub const INTERNAL_ERROR: i32 = -32603;
+    pub const HEADER_MISMATCH: i32 = -32020;
     /// Ours, outside the range that JSON-RPC and MCP reserve.
     pub const BLOCKED: i32 = -31403;
 }
@@ -81,6 +82,10 @@ pub(crate) struct Malformed {
 impl Malformed {
     pub fn new(code: i32, reason: impl Into<String>) -> Self {
         Self { code, reason: reason.into(), id: None }
+    }
+
+    pub fn too_long(limit: usize) -> Self {
+        invalid(format!("it is past the limit of {limit} bytes (--max-message-bytes)"))
     }
 
     /// The JSON-RPC error to answer with.

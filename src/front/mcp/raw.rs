@@ -52,6 +52,18 @@ pub(crate) fn with_member(text: &str, key: &str, value: &str) -> Option<String> 
     Some(format!("{}{comma}{}:{value}}}", text.trim_end().strip_suffix('}')?, serde_json::Value::from(key)))
 }
 
+/// The object `text` without `key`, which must be written without escapes.
+pub(crate) fn without_member(text: &str, key: &str) -> Option<String> {
+    let Some(value) = Members::of(text)?.get(key) else { return Some(text.into()) };
+    let (before, rest) = text.split_at_checked(value.as_ptr().addr() - text.as_ptr().addr())?;
+    let before = before.trim_end().strip_suffix(':')?.trim_end().strip_suffix(&format!("\"{key}\""))?;
+    let after = rest.get(value.len()..)?;
+    Some(match before.trim_end().strip_suffix(',') {
+        Some(before) => [before, after].concat(),
+        None => [before, after.trim_start().trim_start_matches(',').trim_start()].concat(),
+    })
+}
+
 /// How many members the objects in valid JSON `text` have in all, as written.
 pub(crate) fn count_members(text: &str) -> usize {
     let (mut count, mut quoted, mut escaped) = (0, false, false);
@@ -80,6 +92,8 @@ mod tests {
         );
         assert_eq!(with_member(r#"{"n":1.0}"#, "a", "[]").unwrap(), r#"{"n":1.0,"a":[]}"#);
         assert_eq!(with_member("{ }", "a", "1").unwrap(), r#"{ "a":1}"#);
+        assert_eq!(without_member(r#"{"n": 1, "a" : [] }"#, "a").unwrap(), r#"{"n": 1 }"#);
+        assert_eq!(without_member(r#"{ "a":[], "n": 1}"#, "a").unwrap(), r#"{ "n": 1}"#);
         assert_eq!(with_member("null", "a", "1"), None);
     }
 

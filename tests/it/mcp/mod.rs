@@ -1,1 +1,14 @@
-//! The MCP proxy, wrap and gate.
+//! The MCP proxy, `gate`, `wrap` and `unwrap`. Most tests play the client and the server themselves.
+
+mod calls;
+mod http;
+#[cfg(unix)]
+mod process;
+mod rig;
+mod rounds;
+#[cfg(unix)]
+mod sdk;
+mod service;
+mod settings;
+#[cfg(unix)]
+mod wrap;

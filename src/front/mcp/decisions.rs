@@ -1,0 +1,97 @@
+//! What the proxy asks of a decider, and the decider in its own process.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use crate::decider::{Admission, Call, Caller, Evaluation};
+use crate::front::Shared;
+use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object};
+use crate::policy::Trigger;
+use crate::store::TaskKey;
+
+/// No call carries a context: that is the operator's to give, with `--agents`.
+#[async_trait]
+pub(crate) trait Decisions: Send + Sync {
+    /// Judges the step, and holds it under its action id unless it is blocked.
+    async fn hold(&self, step: &Behavior, traceparent: Option<&str>) -> Result<EvalResult, Error>;
+
+    /// Returns the output to pass on in place of the step's, if a policy redacts it.
+    async fn record(&self, step: &Behavior, traceparent: Option<&str>) -> Result<Option<Object>, Error>;
+
+    async fn release(&self, key: TaskKey<'_>, action_id: &str) -> Result<(), Error>;
+
+    /// Waits until the approval is no longer pending.
+    async fn settled(&self, agent: &str, approval_id: &str) -> Result<Approval, Error>;
+
+    /// Reading it counts as activity of the task.
+    async fn first_step(&self, key: TaskKey<'_>) -> Result<Option<Behavior>, Error>;
+
+    async fn end_task(&self, key: TaskKey<'_>) -> Result<(), Error>;
+
+    async fn is_ready(&self) -> bool;
+
+    /// `None` if it is not known here.
+    fn policy_count(&self) -> Option<usize>;
+
+    /// False only if it is certain that no policy looks at results.
+    fn may_redact(&self) -> bool;
+
+    /// Whether a request may be of any size, as one that crosses no wire may.
+    fn takes_any_size(&self) -> bool;
+}
+
+pub(crate) struct InProcess(pub Arc<Shared>);
+
+fn call(method: &'static str, traceparent: Option<&str>) -> Call {
+    Call { traceparent: traceparent.map(String::from), ..Call::new(Caller::anyone(), "mcp", method) }
+}
+
+#[async_trait]
+impl Decisions for InProcess {
+    async fn hold(&self, step: &Behavior, traceparent: Option<&str>) -> Result<EvalResult, Error> {
+        let request = Evaluation {
+            admission: Admission::Hold,
+            accepts_obligations: true,
+            ..Evaluation::of(Cow::Borrowed(step), Cow::default())
+        };
+        Ok(self.0.decider.evaluate(&call("Evaluate", traceparent), request).await?.result)
+    }
+
+    async fn record(&self, step: &Behavior, traceparent: Option<&str>) -> Result<Option<Object>, Error> {
+        Ok(self.0.decider.record(&call("Record", traceparent), step, &EvalContext::default()).await?.output)
+    }
+
+    async fn release(&self, key: TaskKey<'_>, action_id: &str) -> Result<(), Error> {
+        self.0.decider.release(&call("Release", None), key, action_id).await
+    }
+
+    async fn settled(&self, agent: &str, approval_id: &str) -> Result<Approval, Error> {
+        self.0.approval_news.settled(&self.0.decider, &call("AwaitApproval", None), agent, approval_id).await
+    }
+
+    async fn first_step(&self, key: TaskKey<'_>) -> Result<Option<Behavior>, Error> {
+        Ok(self.0.decider.history(&call("GetHistory", None), key, 0, 1).await?.0.pop())
+    }
+
+    async fn end_task(&self, key: TaskKey<'_>) -> Result<(), Error> {
+        self.0.decider.end_task(&call("EndTask", None), key).await
+    }
+
+    async fn is_ready(&self) -> bool {
+        self.0.readiness().await.is_ok()
+    }
+
+    fn policy_count(&self) -> Option<usize> {
+        Some(self.0.sources.status().policy_count)
+    }
+
+    fn may_redact(&self) -> bool {
+        self.0.decider.policies().policies.tools.iter().any(|rule| rule.trigger == Trigger::AfterCall)
+    }
+
+    fn takes_any_size(&self) -> bool {
+        true
+    }
+}

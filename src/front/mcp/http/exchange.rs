@@ -1,0 +1,347 @@
+//! One HTTP request and its response.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::{HeaderMap, Method, StatusCode};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+
+use super::{Gateway, headers, json};
+use crate::front::mcp::link::{Arrival, Link, Verdict, Waiting};
+use crate::front::mcp::message::{self, Frame, code, error_reply, join};
+use crate::front::mcp::requests::Serial;
+use crate::front::mcp::results::Passage;
+use crate::front::mcp::sse::{Event, Events};
+use crate::front::mcp::{GRACE, raw};
+
+/// How long a call stays open for its client to resume a stream that ended without the answer.
+const RESUMPTION_TIME: Duration = Duration::from_secs(3600);
+const CLOSED: &str = "the connection closed before the server answered";
+
+type Sink = mpsc::Sender<Result<Bytes, Infallible>>;
+
+pub(super) struct Exchange {
+    gateway: Arc<Gateway>,
+    link: Arc<Link>,
+    arrival: Arrival,
+    method: Method,
+    /// For the server.
+    headers: HeaderMap,
+    /// Cancelled when the client no longer waits for the response's head.
+    pub client_left: CancellationToken,
+    batch: bool,
+    initializes: bool,
+    /// The requests that the server must answer.
+    due: Vec<Serial>,
+    /// The proxy's own answers, which go out with the server's.
+    replies: Vec<String>,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Exchange {
+    pub fn new(
+        gateway: Arc<Gateway>,
+        link: Arc<Link>,
+        arrival: Arrival,
+        method: Method,
+        headers: HeaderMap,
+        _place: OwnedSemaphorePermit,
+    ) -> Self {
+        let (client_left, due, replies) = (CancellationToken::new(), Vec::new(), Vec::new());
+        Self {
+            gateway,
+            link,
+            arrival,
+            method,
+            headers,
+            client_left,
+            batch: false,
+            initializes: false,
+            due,
+            replies,
+            _place,
+        }
+    }
+
+    pub async fn run(mut self, posted: Option<(Frame, Bytes)>, respond: oneshot::Sender<Response>) {
+        let body = match posted {
+            Some((frame, bytes)) => match self.admit(frame, bytes).await {
+                Some(body) => Some(body),
+                None => return drop(respond.send(self.own_response(StatusCode::OK))),
+            },
+            None => None,
+        };
+        let response = match self.ask_server(body).await {
+            Ok(upstream) if headers::has_type(upstream.headers(), "text/event-stream") => {
+                return self.pass_events(upstream, respond).await;
+            }
+            Ok(upstream) => self.pass_body(upstream).await,
+            Err(response) => response,
+        };
+        let _ = respond.send(response);
+    }
+
+    /// The body for the server; `None` if no message is left for it.
+    async fn admit(&mut self, frame: Frame, bytes: Bytes) -> Option<Bytes> {
+        self.batch = frame.batch;
+        self.initializes = frame.messages.iter().any(|one| one.method.as_deref() == Some("initialize"));
+        let mut verdicts = Vec::new();
+        for message in frame.messages {
+            verdicts.push(self.link.admit(message, &self.arrival).await);
+        }
+        let (mut texts, mut is_intact) = (Vec::new(), true);
+        for mut verdict in verdicts {
+            loop {
+                match verdict {
+                    Verdict::Wait(waiting) => verdict = self.wait(*waiting).await,
+                    Verdict::Refuse(reply) => {
+                        is_intact = false;
+                        break self.replies.extend(reply);
+                    }
+                    Verdict::Forward(forward) => {
+                        is_intact &= !forward.is_changed;
+                        self.due.extend(forward.serial);
+                        break texts.push(forward.text);
+                    }
+                }
+            }
+        }
+        if is_intact {
+            return Some(bytes);
+        }
+        let body = join(self.batch, texts)?;
+        let call_in = |bytes| message::parse(bytes).ok().filter(|frame| !frame.batch)?.messages.pop()?.call;
+        if let Some((old, new)) = call_in(&bytes).zip(call_in(body.as_bytes())) {
+            headers::follow_change(&mut self.headers, &old, &new);
+        }
+        Some(body.into())
+    }
+
+    async fn wait(&self, waiting: Waiting) -> Verdict {
+        let gone = self.link.proxy.stop.child_token();
+        let mut verdict = std::pin::pin!(self.link.wait(waiting, &gone));
+        if let Some(verdict) = self.client_left.run_until_cancelled(&mut verdict).await {
+            return verdict;
+        }
+        gone.cancel();
+        verdict.await
+    }
+
+    /// Completes when the proxy is stopping and this exchange has had its time.
+    async fn cut_off(&self) {
+        self.link.proxy.stop.cancelled().await;
+        if self.method == Method::POST {
+            tokio::time::sleep(GRACE).await;
+        }
+    }
+
+    async fn unless_left<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            outcome = self.client_left.run_until_cancelled(work) => outcome,
+            () = self.cut_off() => None,
+        }
+    }
+
+    async fn ask_server(&mut self, body: Option<Bytes>) -> Result<reqwest::Response, Response> {
+        let Gateway { client, upstream, sessions, proxy, .. } = &*self.gateway;
+        let mut request = client.request(self.method.clone(), upstream.clone()).headers(self.headers.clone());
+        if let Some(body) = body {
+            request = request.body(body);
+        }
+        let response = match self.unless_left(request.send()).await {
+            Some(Ok(response)) => response,
+            Some(Err(error)) => {
+                let may_have_run = !error.is_connect();
+                return Err(self
+                    .fail(&format!("the upstream server failed: {}", cause(error)), may_have_run)
+                    .await);
+            }
+            None => return Err(self.fail(CLOSED, true).await),
+        };
+        // A client that followed a redirect would make its calls past the proxy.
+        if response.status().is_redirection() {
+            return Err(self
+                .fail("the upstream server redirects; give --upstream its final URL", true)
+                .await);
+        }
+        if headers::is_encoded(response.headers()) {
+            return Err(self
+                .fail("the upstream server compressed its answer without being asked", true)
+                .await);
+        }
+        if response.status().is_success() {
+            let issued = response.headers().get(headers::SESSION_ID);
+            // An id that is only echoed is the client's own choice.
+            let issued =
+                issued.filter(|id| self.initializes && self.headers.get(headers::SESSION_ID) != Some(id));
+            if let Some(session) = issued.and_then(|id| id.to_str().ok()).filter(|id| !id.is_empty()) {
+                sessions.issue(proxy, session).await;
+            }
+            if self.method == Method::DELETE && !self.link.scope.is_empty() {
+                self.arrival.task.leave();
+            }
+        }
+        Ok(response)
+    }
+
+    fn own_response(&mut self, status: StatusCode) -> Response {
+        match join(self.batch, std::mem::take(&mut self.replies)) {
+            Some(body) => json(status, body),
+            None => StatusCode::ACCEPTED.into_response(),
+        }
+    }
+
+    async fn fail(&mut self, why: &str, may_have_run: bool) -> Response {
+        if why != CLOSED {
+            tracing::warn!("{why}");
+        }
+        self.replies.extend(self.link.fail(&self.due, why, may_have_run).await);
+        if self.replies.is_empty() {
+            self.replies.push(error_reply(None, code::INTERNAL_ERROR, &format!("Pathwarden: {why}")));
+        }
+        self.own_response(StatusCode::BAD_GATEWAY)
+    }
+
+    fn too_long(&self) -> String {
+        let limit = self.link.proxy.settings.message_bytes;
+        format!("the server sent a message past the limit of {limit} bytes (--max-message-bytes)")
+    }
+
+    async fn pass_body(&mut self, mut upstream: reqwest::Response) -> Response {
+        let (status, head) = (upstream.status(), headers::for_client(upstream.headers()));
+        let read = async {
+            let mut body = Vec::new();
+            while let Some(chunk) = upstream
+                .chunk()
+                .await
+                .map_err(|error| format!("the upstream server failed: {}", cause(error)))?
+            {
+                if body.len() + chunk.len() > self.link.proxy.settings.message_bytes {
+                    return Err(self.too_long());
+                }
+                body.extend_from_slice(&chunk);
+            }
+            Ok(body)
+        };
+        let mut body = match self.unless_left(read).await.unwrap_or_else(|| Err(CLOSED.into())) {
+            Ok(body) => body,
+            Err(why) => return self.fail(&why, true).await,
+        };
+        if let Passage::Replaced(frames) = self.link.receive(&body, self.method == Method::GET).await {
+            body = join(frames.len() > 1, frames).unwrap_or_default().into_bytes();
+        }
+        let why = format!("the server's response ({status}) held no answer");
+        let unanswered = self.link.fail(&self.due, &why, true).await;
+        if !status.is_success() || (self.replies.is_empty() && unanswered.is_empty()) {
+            return respond_with(status, head, body.into());
+        }
+        let text = String::from_utf8_lossy(&body);
+        let answers = raw::items(&text).map(|(_, items)| items).unwrap_or_default();
+        self.replies.extend(answers.into_iter().map(String::from).chain(unanswered));
+        self.own_response(StatusCode::OK)
+    }
+
+    async fn pass_events(mut self, upstream: reqwest::Response, respond: oneshot::Sender<Response>) {
+        let (sink, queue) = mpsc::channel(1);
+        let head = headers::for_client(upstream.headers());
+        let _ = respond.send(respond_with(
+            upstream.status(),
+            head,
+            Body::from_stream(ReceiverStream::new(queue)),
+        ));
+        let replies = std::mem::take(&mut self.replies);
+        self.send_all(&sink, replies).await;
+        let mut has_ids = false;
+        let why = match self.pump(upstream, &sink, &mut has_ids).await {
+            Err(why) => {
+                tracing::warn!("{why}");
+                why
+            }
+            Ok(()) if has_ids && !self.link.scope.is_empty() && self.has_unanswered() => {
+                drop(sink);
+                self.link.proxy.stop.run_until_cancelled(self.await_resumption()).await;
+                return drop(self.link.fail(&self.due, CLOSED, true).await);
+            }
+            Ok(()) => CLOSED.into(),
+        };
+        self.send_all(&sink, self.link.fail(&self.due, &why, true).await).await;
+    }
+
+    fn has_unanswered(&self) -> bool {
+        let mut requests = self.link.requests.lock();
+        self.due.iter().any(|&serial| requests.state(serial).is_some_and(|state| state.awaits_answer()))
+    }
+
+    async fn await_resumption(&self) {
+        let since = std::time::Instant::now();
+        while since.elapsed() < RESUMPTION_TIME && self.has_unanswered() {
+            tokio::time::sleep(GRACE).await;
+        }
+    }
+
+    /// Passes each event on as soon as it is whole, until either side closes.
+    async fn pump(
+        &self,
+        mut upstream: reqwest::Response,
+        sink: &Sink,
+        has_ids: &mut bool,
+    ) -> Result<(), String> {
+        let (mut events, mut cut_off) = (Events::default(), std::pin::pin!(self.cut_off()));
+        loop {
+            let chunk = tokio::select! {
+                chunk = upstream.chunk() => chunk.map_err(|error| format!("the upstream server failed: {}", cause(error)))?,
+                () = sink.closed() => return Ok(()),
+                () = &mut cut_off => return Ok(()),
+            };
+            let whole = chunk.as_ref().map_or_else(Vec::new, |chunk| events.push(chunk));
+            for event in whole.into_iter().chain(chunk.is_none().then(|| events.finish()).flatten()) {
+                *has_ids |= event.has_id();
+                match self.link.receive(&event.data(), self.method == Method::GET).await {
+                    Passage::Unchanged => self.send(sink, event).await,
+                    Passage::Replaced(mut frames) => {
+                        self.send(sink, event.with_data(frames.pop().as_deref())).await;
+                        self.send_all(sink, frames).await;
+                    }
+                }
+            }
+            match chunk {
+                None => return Ok(()),
+                Some(_) if events.held_back() > self.link.proxy.settings.message_bytes => {
+                    return Err(self.too_long());
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    async fn send(&self, sink: &Sink, event: Event) {
+        tokio::select! {
+            biased;
+            _ = sink.send(Ok(event.0.into())) => {}
+            () = self.cut_off() => {}
+        }
+    }
+
+    async fn send_all(&self, sink: &Sink, messages: Vec<String>) {
+        for message in messages {
+            self.send(sink, Event::message(&message)).await;
+        }
+    }
+}
+
+fn respond_with(status: StatusCode, head: HeaderMap, body: Body) -> Response {
+    let mut response = Response::new(body);
+    (*response.status_mut(), *response.headers_mut()) = (status, head);
+    response
+}
+
+/// The innermost error, which never holds the URL and any secret in it.
+fn cause(error: reqwest::Error) -> String {
+    anyhow::Error::from(error.without_url()).root_cause().to_string()
+}

@@ -1,0 +1,79 @@
+//! Splits a byte stream into lines of bounded length. No I/O.
+
+use std::io;
+
+use bytes::{Bytes, BytesMut};
+use tokio_util::codec::Decoder;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Line {
+    /// With its line ending, if it had one.
+    Whole(Bytes),
+    /// It has been skipped.
+    TooLong,
+}
+
+pub(super) struct Lines {
+    longest: usize,
+    /// How much of the buffer is known to hold no line feed.
+    searched: usize,
+    skipping: bool,
+}
+
+impl Lines {
+    pub fn new(longest: usize) -> Self {
+        Self { longest, searched: 0, skipping: false }
+    }
+}
+
+impl Decoder for Lines {
+    type Item = Line;
+    type Error = io::Error;
+
+    fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Line>> {
+        let Some(found) = buffer.iter().skip(self.searched).position(|&byte| byte == b'\n') else {
+            self.skipping |= buffer.len() > self.longest;
+            if self.skipping {
+                buffer.clear();
+            }
+            self.searched = buffer.len();
+            return Ok(None);
+        };
+        let length = std::mem::take(&mut self.searched) + found;
+        let line = buffer.split_to(length + 1).freeze();
+        let is_too_long = std::mem::take(&mut self.skipping) || length > self.longest;
+        Ok(Some(if is_too_long { Line::TooLong } else { Line::Whole(line) }))
+    }
+
+    fn decode_eof(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Line>> {
+        if let Some(line) = self.decode(buffer)? {
+            return Ok(Some(line));
+        }
+        self.searched = 0;
+        if std::mem::take(&mut self.skipping) {
+            return Ok(Some(Line::TooLong));
+        }
+        Ok((!buffer.is_empty()).then(|| Line::Whole(buffer.split().freeze())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_do_not_depend_on_where_reads_end() {
+        let stream = "é€\r\n0123456789{\"x\"}\n\nlast".as_bytes();
+        for size in 1..=stream.len() {
+            let (mut lines, mut buffer, mut seen) = (Lines::new(8), BytesMut::new(), Vec::new());
+            for chunk in stream.chunks(size) {
+                buffer.extend_from_slice(chunk);
+                seen.extend(std::iter::from_fn(|| lines.decode(&mut buffer).unwrap()));
+                assert!(buffer.len() <= 8);
+            }
+            seen.extend(std::iter::from_fn(|| lines.decode_eof(&mut buffer).unwrap()));
+            let whole = |text: &'static str| Line::Whole(text.into());
+            assert_eq!(seen, [whole("é€\r\n"), Line::TooLong, whole("\n"), whole("last")], "{size}");
+        }
+    }
+}
