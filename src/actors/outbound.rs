@@ -50,11 +50,6 @@ impl Outbound {
             _ => request,
         }
     }
-
-    /// For services other than the platform's, which get no key.
-    pub fn client(&self) -> &Client {
-        &self.client
-    }
 }
 
 /// Follows only a redirect that repeats the request at the same origin. Any other is returned as

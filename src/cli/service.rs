@@ -95,9 +95,10 @@ pub(super) async fn start(args: &Args, host: Host, background: &Background) -> a
 
     let decider = Arc::new(Decider::new(first_load.policy_set(), store, settings, wiring.observers));
     start_approvals(&decider);
+    agents::warn_of_misspelt_classifications(&decider);
     let shared = Arc::new(Shared {
         sources: first_load.keep_fresh(Arc::clone(&decider), background),
-        loader: args.policies.loader.loader(),
+        loader: args.policies.selection(false)?.loader,
         draining: CancellationToken::new(),
         metrics: wiring.metrics,
         authenticator: host.authenticator,

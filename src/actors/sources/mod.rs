@@ -134,13 +134,13 @@ impl Sources {
 
     /// Reads every source again, and returns when all have been tried.
     pub async fn reload(&self) -> PolicyStatus {
-        let reload = async |feed: &mpsc::Sender<Reload>| {
+        async fn reload(feed: &mpsc::Sender<Reload>) {
             let (reload, tried) = oneshot::channel();
             // Both fail only once the feeds have stopped, at shutdown.
             let _ = feed.send(reload).await;
             let _ = tried.await;
-        };
-        join_all(self.reloads.iter().map(|feed| reload(feed))).await;
+        }
+        join_all(self.reloads.iter().map(reload)).await;
         self.status()
     }
 

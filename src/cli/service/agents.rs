@@ -1,12 +1,12 @@
 //! What the operator knows about each agent.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 
 use crate::actors::policy_files::read_bounded;
-use crate::decider::Settings;
+use crate::decider::{Decider, Settings};
 use crate::document::{self, DEFAULT_MAX_BYTES, Entry, Node, Problem, Table};
 use crate::model::EvalContext;
 
@@ -44,6 +44,24 @@ impl Args {
             settings.agents = load(path).context("--agents")?;
         }
         Ok(())
+    }
+}
+
+/// A classification selects policies by its exact text, so `High` would leave out those of `high`.
+pub(super) fn warn_of_misspelt_classifications(decider: &Decider) {
+    let set = decider.policies();
+    let known: BTreeSet<_> =
+        set.policies.listings().filter_map(|policy| policy.risk_classification.as_deref()).collect();
+    let known = Vec::from_iter(known);
+    for (agent, context) in &decider.settings().agents {
+        if let Some(given) = context.classification().filter(|given| !known.contains(given))
+            && let Some(near) = document::closest(given, &known)
+        {
+            tracing::warn!(
+                agent,
+                "--agents: no policy has the risk_classification {given:?}; did you mean {near:?}?"
+            );
+        }
     }
 }
 

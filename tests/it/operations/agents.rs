@@ -22,6 +22,14 @@ async fn the_operators_context_overrides_the_callers() {
     }
 }
 
+#[tokio::test]
+async fn a_misspelt_classification_is_warned_of() {
+    let (files, high) = (Scratch::new(), with(marker("high"), json!({"risk_classification": "high"})));
+    let agents = files.write("agents.yaml", "a: {risk_classification: hihg}");
+    let server = Server::with_policies(json!([high]), &["--agents", &agents]).await;
+    until_logged(&server, "did you mean").await;
+}
+
 #[test]
 fn a_fault_in_the_file_stops_the_start_and_gives_its_line() {
     let scratch = Scratch::new();
@@ -36,4 +44,18 @@ fn a_fault_in_the_file_stops_the_start_and_gives_its_line() {
         let ran = scratch.run(&["serve", "--port", "0", "--grpc-port", "0", "--agents", "agents.yaml"]);
         assert!(ran.code == Some(2) && ran.stderr.contains(fault), "{ran:?}");
     }
+}
+
+#[tokio::test]
+async fn kv_env_stands_in_where_the_caller_names_no_environment() {
+    let server =
+        Server::start(Scratch::new(), &["--audit-log", "audit.jsonl"], &[("KV_ENV", "staging")]).await;
+    server.evaluate(step("step.exec", json!({}))).await;
+    let request = json!({"intended": step("step.exec", json!({})), "context": {"environment": "test"}});
+    server.post("/evaluate", request).await.ok();
+    eventually("the audit log has both", async || {
+        let log = std::fs::read_to_string(server.scratch.path("audit.jsonl")).ok()?;
+        (log.contains(r#""environment":"staging""#) && log.contains(r#""environment":"test""#)).then_some(())
+    })
+    .await;
 }
