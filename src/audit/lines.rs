@@ -22,7 +22,7 @@ pub(crate) struct Line<'a> {
 
 /// Whether `tail`, which follows a file's last line end, is less than a line.
 pub(super) fn is_torn(tail: &[u8]) -> bool {
-    serde_json::from_slice::<IgnoredAny>(tail).is_err()
+    !matches!(serde_json::Deserializer::from_slice(tail).into_iter::<IgnoredAny>().next(), Some(Ok(_)))
 }
 
 pub(crate) struct Lines<R> {
@@ -77,6 +77,7 @@ mod tests {
         let expected = [(1, "{".into(), false), (3, "{}".into(), false), (4, "{\"a".into(), true)];
         assert_eq!(read(&b"\xEF\xBB\xBF{\r\n\n{}\n{\"a"[..]), expected);
         assert_eq!(read(&b"{}"[..]), [(1, "{}".into(), false)]);
+        assert_eq!(read(&b"{}\r{}"[..]), [(1, "{}\r{}".into(), false)]);
     }
 
     #[test]

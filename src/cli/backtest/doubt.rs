@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use chrono::TimeDelta;
 
-use super::reads::Paths;
+use super::reads::{Paths, is_for_other_tools};
 use crate::model::{Behavior, EvalContext, KindSet, PolicyScope, Time};
 use crate::policy::{Effect, Listing, PolicySet, Trigger};
 use crate::rules::Check;
@@ -208,6 +208,9 @@ impl Doubts {
             for (rule, paths) in
                 list.iter().zip(paths).filter(|(rule, _)| concerns(&rule.listing, case.agent))
             {
+                if !case.is_rewritten && is_for_other_tools(rule, &step.step_name) {
+                    continue;
+                }
                 let may_be_passed_over =
                     matches!(rule.effect, Effect::Modify { .. } | Effect::Redirect { .. });
                 if let Some(path) = case.masked.meeting(paths) {

@@ -155,6 +155,18 @@ impl Paths {
     }
 }
 
+/// Whether the rule names its tools, without a glob, and `tool` is not among them.
+pub(super) fn is_for_other_tools(rule: &ToolRule, tool: &str) -> bool {
+    let is_other = |name: &Value| {
+        name.as_str()
+            .is_some_and(|name| name.trim() != tool.trim() && !name.contains(['*', '?', '[', '{', '\\']))
+    };
+    let params = &rule.listing.params;
+    let resources = params.get("resources").and_then(Value::as_array);
+    params.get("trigger").and_then(|trigger| trigger.get("tool_id")).is_some_and(is_other)
+        || resources.is_some_and(|names| !names.is_empty() && names.iter().all(is_other))
+}
+
 /// The field paths in a rule's parameters, at any depth.
 fn named_fields<'a>(params: &'a Object, fields: &mut Vec<&'a str>) {
     for (key, value) in params {

@@ -159,3 +159,16 @@ async fn a_new_inventory_classifies_the_callers_own_step() {
     assert_eq!(listed(&old), [""; 0]);
     assert_eq!(listed(&new), ["send block allow tainted_path_block"]);
 }
+
+#[tokio::test]
+async fn a_task_goes_on_across_a_restart_with_a_durable_store() {
+    let trail = Trail::new();
+    let store = format!("file:{}", trail.0.path("store"));
+    for _ in 0..2 {
+        let server = trail.serve(json!([taint_policy()]), &["--store", &store]).await;
+        leak(&server).await;
+        stop(server).await;
+    }
+    assert_eq!(trail.events("decision").iter().filter(|line| line["outcome"] == "denied").count(), 3);
+    assert_eq!(trail.changes_under(renamed(&json!([taint_policy()]))), [""; 0]);
+}

@@ -74,6 +74,7 @@ async fn a_taint_or_a_sum_over_a_masked_value_is_unknown_for_the_rest_of_its_tas
 async fn a_tool_rule_that_reads_a_masked_argument_is_unknown_unless_an_earlier_rule_decides() {
     let tools = |pattern: &str| {
         let rules = json!([
+            {"id": "other", "match_on": {"resources": ["other"], "parameters": {"password": "."}}, "effect": {"type": "allow"}},
             {"id": "ping", "match_on": {"resources": ["ping"]}, "effect": {"type": "allow"}},
             {"id": "weak", "match_on": {"parameters": {"password": pattern}}, "effect": {"type": "deny", "reason": "weak"}},
         ]);
@@ -105,5 +106,61 @@ async fn a_task_whose_earlier_steps_are_not_in_the_log_is_unknown() {
     assert_eq!(
         trail.changes_under(json!([with(taint_policy(), json!({"name": "new"}))])),
         ["send block unknown new"]
+    );
+}
+
+#[tokio::test]
+async fn a_limit_across_tasks_is_unknown_for_its_window_after_a_restart() {
+    let limit = |max_count| {
+        let params = json!({"step_type": "step.message", "max_count": max_count, "window_minutes": 60});
+        json!([policy("cross_execution_rate_limit", params)])
+    };
+    let trail = Trail::new();
+    for run in ["first", "second"] {
+        let server = trail.serve(limit(1), &[]).await;
+        server.record(with(send(), json!({"task_id": run}))).await;
+        assert_eq!(server.evaluate(with(send(), json!({"step_name": run}))).await["action"], "block");
+        stop(server).await;
+    }
+    assert_eq!(trail.changes_under(limit(1)), [""; 0]);
+    let expected =
+        ["first block allow cross_execution_rate_limit", "second block unknown cross_execution_rate_limit"];
+    assert_eq!(trail.changes_under(limit(2)), expected);
+}
+
+#[tokio::test]
+async fn a_rewrite_and_a_rule_after_the_call_are_compared_through_their_masks() {
+    let policies = |cap: u32, leak: &str| {
+        json!({"policies": [
+            {
+                "id": "cap", "trigger": {"event": "before_tool_call", "tool_id": "pay"},
+                "conditions": {"field": "tool_args.amount", "operator": ">", "value": 100},
+                "action": {"type": "modify_args", "set": {"amount": cap}},
+            },
+            {
+                "id": "leak", "trigger": {"event": "after_tool_call"},
+                "conditions": {"field": "tool_result.secret", "operator": "contains", "value": leak},
+                "action": {"type": "warn", "message": "leaked"},
+            },
+        ]})
+    };
+    let trail = Trail::new();
+    // The mask itself would violate this one, and so hide the rewrite.
+    let guard = trail.policies("guard.json", &json!([pii("[A-Z]{8}")]));
+    let server = trail.serve(policies(100, "abc"), &["--policies", &guard]).await;
+    let pay = step("step.unknown", json!({"step_name": "pay", "input": {"amount": 500, "token": "t0k"}}));
+    for (accepts, action) in [(true, "allow"), (false, "block")] {
+        let body = json!({"intended": pay, "hold": true, "accepts_obligations": accepts});
+        assert_eq!(server.post("/evaluate", body).await.ok()["action"], action);
+    }
+    server.record(with(pay, json!({"output": {"secret": "abc"}}))).await;
+    stop(server).await;
+
+    assert!(!trail.text().contains("t0k"));
+    assert_eq!(trail.backtest(&["--policies", "old.json,guard.json"]).1["unchanged"], 3);
+    assert_eq!(trail.changes_under(policies(100, "abc")), [""; 0]);
+    assert_eq!(
+        trail.changes_under(policies(50, "xyz")),
+        ["pay rewrite rewrite cap", "pay warn unknown leak"]
     );
 }
