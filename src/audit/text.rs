@@ -1,7 +1,6 @@
 //! Keeps an agent's text from acting on whatever shows it.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 use crate::model::json::printable;
 
@@ -16,7 +15,7 @@ pub(crate) fn json(text: &str) -> Cow<'_, str> {
             // JSON allows these unescaped only between its tokens.
             '\t' | '\r' => out.push(' '),
             _ if matches!(printable(c.encode_utf8(&mut [0; 4])), Cow::Borrowed(_)) => out.push(c),
-            _ => drop(write!(out, "\\u{:04x}", u32::from(c))),
+            _ => out.push_str(&format!("\\u{:04x}", u32::from(c))),
         }
     }
     Cow::Owned(out)

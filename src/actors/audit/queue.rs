@@ -233,7 +233,9 @@ mod tests {
     #[test]
     fn a_gap_stands_where_the_events_were_dropped() {
         let queue = Queue::new(1, OnFull::Drop, &Metrics::default());
-        [Kind::Step, Kind::Step, Kind::Step, Kind::Policies, Kind::Step].map(|kind| queue.push(entry(kind)));
+        [Kind::Step, Kind::Step, Kind::Step, Kind::Policies, Kind::Step]
+            .into_iter()
+            .for_each(|kind| queue.push(entry(kind)));
         let expected =
             [(Kind::Step, None), (Kind::Gap, Some(2)), (Kind::Policies, None), (Kind::Gap, Some(1))];
         assert_eq!(drain(&queue), expected);

@@ -23,7 +23,8 @@ use crate::store::{Change, StoredStep, TaskKey};
 
 /// A call may finish on a set that has been replaced, so a few earlier ones are remembered.
 const MAX_SETS: usize = 16;
-const BRIEF: engine::Detail = engine::Detail { violations_only: true, explain: false };
+/// A tool rule that rewrites a call is not violated, and must be listed all the same.
+const IN_FULL: engine::Detail = engine::Detail { violations_only: false, explain: false };
 
 /// The aggregator, which can change with each start of the service.
 #[derive(Clone)]
@@ -260,7 +261,7 @@ impl Replay {
             },
             context: Cow::Borrowed(&detail.context),
             admission: if links { Admission::Hold } else { Admission::None },
-            detail: BRIEF,
+            detail: IN_FULL,
             accepts_obligations: detail.accepts_obligations,
         };
         let evaluated = at_once(self.decider.evaluate(call, request));
@@ -277,7 +278,7 @@ impl Replay {
     fn registration(&mut self, logged: &Logged<'_>) -> Result<Comparison, Error> {
         let Logged { detail, call, .. } = logged;
         let agent_data = detail.agent_data.as_ref().ok_or_else(|| Error::invalid("step", "is missing"))?;
-        let result = self.decider.evaluate_registration(call, agent_data, &detail.context, BRIEF)?.result;
+        let result = self.decider.evaluate_registration(call, agent_data, &detail.context, IN_FULL)?.result;
         let mut masked = Paths::default();
         masked.add_masked("agent_data", Some(agent_data));
         Ok(self.compare(logged, None, masked, Some(&result), false))
