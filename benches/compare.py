@@ -195,12 +195,13 @@ def scaling() -> None:
             trace = written(f"{size}.jsonl", line * 50)
             return partial(command_cost, "replay", trace, "--policies", WORKLOAD / "policies.json")
 
-        for measure, large, small in [
+        cases: list[tuple[str, Callable[[], Figures], Callable[[], Figures]]] = [
             ("a file of 10,000 policies", validating(10_000), validating(1_000)),
             ("50 steps of 4 MB", replaying(4_000_000), replaying(400_000)),
             ("a task of 100,000 steps", partial(filled, 1, 100_000), partial(filled, 1, 10_000)),
             ("100,000 tasks of 2 steps", partial(filled, 100_000, 2), partial(filled, 10_000, 2)),
-        ]:
+        ]
+        for measure, large, small in cases:
             whole, tenth = in_turns(3, {"large": large, "small": small}).values()
             for unit in ("ms", "MB"):
                 row(measure, whole[unit], "a tenth of it", tenth[unit], unit)

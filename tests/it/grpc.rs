@@ -324,3 +324,23 @@ async fn health_and_reflection_are_served() {
         2
     );
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_health_watcher_hears_of_the_shutdown_and_does_not_hold_it_up() {
+    use tonic_health::pb::{
+        HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+    };
+
+    let mut server =
+        Server::with_policies(json!([taint_policy()]), &["--shutdown-timeout-seconds", "600"]).await;
+    let mut watch = HealthClient::new(server.channel().await)
+        .watch(HealthCheckRequest::default())
+        .await
+        .unwrap()
+        .into_inner();
+    assert_eq!(watch.message().await.unwrap().unwrap().status(), ServingStatus::Serving);
+    server.signal(nix::sys::signal::SIGTERM);
+    assert_eq!(watch.message().await.unwrap().unwrap().status(), ServingStatus::NotServing);
+    assert!(server.exited().await.success());
+}

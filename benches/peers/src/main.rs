@@ -26,7 +26,8 @@ fn cedar(step: &Value) -> Result<timing::Case<'static>, Box<dyn Error>> {
     let policies: PolicySet = include_str!("../../policies/stateless.cedar").parse()?;
     let properties = &step["properties"];
     let context = json!({"target": properties["target"], "data": properties["data"], "input": step["input"], "step_name": step["step_name"]});
-    let (principal, action, resource) = (r#"Agent::"desk""#.parse()?, r#"Action::"call""#.parse()?, r#"Tool::"t""#.parse()?);
+    let (principal, action, resource) =
+        (r#"Agent::"desk""#.parse()?, r#"Action::"call""#.parse()?, r#"Tool::"t""#.parse()?);
     let request = Request::new(principal, action, resource, Context::from_json_value(context, None)?, None)?;
     let (authorizer, entities) = (Authorizer::new(), Entities::empty());
     let decide = move || authorizer.is_authorized(black_box(&request), &policies, &entities);
@@ -35,7 +36,8 @@ fn cedar(step: &Value) -> Result<timing::Case<'static>, Box<dyn Error>> {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let workload: Value = serde_json::from_slice(&std::fs::read(std::env::args().nth(1).ok_or("give workload.json")?)?)?;
+    let workload: Value =
+        serde_json::from_slice(&std::fs::read(std::env::args().nth(1).ok_or("give workload.json")?)?)?;
     let step = &workload["intended"];
     let cases = [
         kvlar("exact", include_str!("../../policies/exact.yaml"), step)?,

@@ -3,24 +3,33 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use tokio_util::sync::CancellationToken;
+use tonic::Request;
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::{Health, HealthServer};
-use tonic_health::server::HealthReporter;
+use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
+use tonic_health::server::{HealthReporter, HealthService};
 
+use super::decision::Answer;
 use super::pb::{admin_service_server, decision_service_server};
+use super::streams::Replies;
 use crate::front::Shared;
 
 const CHECK_EVERY: Duration = Duration::from_millis(500);
+/// How long a watcher has to read NOT_SERVING before its stream is ended.
+const LAST_WORD: Duration = Duration::from_millis(200);
 
 /// Serves while the process is alive, whatever it has loaded: for liveness probes.
 const LIVENESS: &str = "liveness";
 
-pub(super) async fn service(shared: &Arc<Shared>) -> HealthServer<impl Health + use<>> {
-    let (reporter, service) = tonic_health::server::health_reporter();
+pub(super) async fn service(shared: &Arc<Shared>) -> HealthServer<Service> {
+    let (reporter, shared, over) = (HealthReporter::new(), Arc::clone(shared), CancellationToken::new());
+    let service =
+        Service { statuses: HealthService::from_health_reporter(reporter.clone()), over: over.clone() };
     for always in [LIVENESS, admin_service_server::SERVICE_NAME] {
         reporter.set_service_status(always, ServingStatus::Serving).await;
     }
-    let shared = Arc::clone(shared);
     let mut ready = shared.readiness().await.is_ok();
     report(&reporter, ready).await;
     tokio::spawn(async move {
@@ -36,13 +45,35 @@ pub(super) async fn service(shared: &Arc<Shared>) -> HealthServer<impl Health + 
         }
         report(&reporter, false).await;
         reporter.set_service_status(admin_service_server::SERVICE_NAME, ServingStatus::NotServing).await;
+        tokio::time::sleep(LAST_WORD).await;
+        over.cancel();
     });
-    service
+    HealthServer::new(service)
 }
 
 async fn report(reporter: &HealthReporter, ready: bool) {
     let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
     for name in ["", decision_service_server::SERVICE_NAME] {
         reporter.set_service_status(name, status).await;
+    }
+}
+
+/// tonic's service, with watches that end at shutdown and so do not hold up the drain.
+pub(super) struct Service {
+    statuses: HealthService,
+    over: CancellationToken,
+}
+
+#[tonic::async_trait]
+impl Health for Service {
+    type WatchStream = Replies<HealthCheckResponse>;
+
+    async fn check(&self, request: Request<HealthCheckRequest>) -> Answer<HealthCheckResponse> {
+        self.statuses.check(request).await
+    }
+
+    async fn watch(&self, request: Request<HealthCheckRequest>) -> Answer<Self::WatchStream> {
+        let watch = self.statuses.watch(request).await?;
+        Ok(watch.map(|statuses| statuses.take_until(self.over.clone().cancelled_owned()).boxed()))
     }
 }
