@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parent / "../../shared/conformance"))
-import check  # noqa: E402
+import check
 
 
 def flush(port: int) -> bool:
@@ -76,7 +76,7 @@ def main(binary: str, kind: str, files: list[str]) -> int:
     cases = [case for case in cases if "refused" not in case]
     failed = 0
     with tempfile.TemporaryDirectory() as scratch, empty_stores(kind, Path(scratch)) as supply:
-        for case, stores in zip(cases, supply):
+        for case, stores in zip(cases, supply, strict=False):
             if problem := failure(binary, case, stores, Path(scratch)):
                 failed += 1
                 print(f"{case['name']}: {problem}")

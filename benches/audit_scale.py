@@ -56,7 +56,7 @@ def records() -> Iterator[str]:
 def write_log(path: Path, lines: int) -> None:
     prev = "0" * 64
     with path.open("w") as log:
-        for seq, record in zip(range(1, lines + 1), records()):
+        for seq, record in zip(range(1, lines + 1), records(), strict=False):
             covered = f'{{"v":1,"seq":{seq},"keyed":false,{record},"prev":"{prev}"'
             prev = hashlib.sha256(covered.encode()).hexdigest()
             log.write(f'{covered},"hash":"{prev}"}}\n')
