@@ -3,7 +3,7 @@
 use std::fmt;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use redis::{ConnectionInfo, IntoConnectionInfo};
+use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
 
 pub(crate) struct Address {
     pub(super) is_cluster: bool,
@@ -34,6 +34,20 @@ impl Address {
         let node = |host| format!("{scheme}://{user}:{password}@{host}/{database}").into_connection_info();
         let nodes = hosts.split(',').map(node).collect::<Result<_, _>>().map_err(|_| MALFORMED)?;
         Ok(Self { is_cluster, nodes })
+    }
+
+    /// This address with more of the cluster's nodes, each given as `HOST:PORT`.
+    pub(super) fn with_nodes(&self, more: &[String]) -> Self {
+        let like_the_first = |node: &String| {
+            let (first, (name, number)) = (self.nodes.first()?, node.rsplit_once(':')?);
+            let mut addr = first.addr().clone();
+            if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut addr {
+                (*host, *port) = (name.trim_matches(['[', ']']).into(), number.parse().ok()?);
+            }
+            self.nodes.iter().all(|given| *given.addr() != addr).then(|| first.clone().set_addr(addr))
+        };
+        let nodes = self.nodes.iter().cloned().chain(more.iter().filter_map(like_the_first)).collect();
+        Self { is_cluster: self.is_cluster, nodes }
     }
 }
 

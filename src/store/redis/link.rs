@@ -71,6 +71,8 @@ pub(super) fn full() -> Error {
 
 pub(super) struct Link {
     address: Address,
+    /// The cluster's primaries when all last answered. The configured nodes may be gone by now.
+    primaries: ArcSwap<Vec<String>>,
     connection: ArcSwap<Connection>,
     /// Why the server must not be used, though it answers.
     unfit: ArcSwapOption<Error>,
@@ -84,7 +86,14 @@ impl Link {
         let patience = timeout.max(Duration::from_secs(5));
         let connecting = async { Connection::open(&address, patience).await.map_err(unavailable) };
         let connection = ArcSwap::from_pointee(durable::in_time(patience, None, connecting).await?);
-        let link = Self { address, connection, unfit: None.into(), is_claimed: false.into(), timeout };
+        let link = Self {
+            address,
+            primaries: ArcSwap::default(),
+            connection,
+            unfit: None.into(),
+            is_claimed: false.into(),
+            timeout,
+        };
         durable::in_time(patience, None, link.inspect_at_start()).await?;
         Ok(link)
     }
@@ -145,7 +154,12 @@ impl Link {
     /// One field of INFO, from each primary.
     async fn info(&self, section: &str, field: &str) -> Result<Vec<String>, Error> {
         let replies = match self.ask(cmd("INFO").arg(section)).await? {
-            Some(Value::Map(by_node)) => by_node.into_iter().map(|(_, reply)| reply).collect(),
+            Some(Value::Map(by_node)) => {
+                let (nodes, replies): (Vec<_>, _) = by_node.into_iter().unzip();
+                let nodes = nodes.into_iter().filter_map(|node| String::from_redis_value(node).ok());
+                self.primaries.store(Arc::new(nodes.collect()));
+                replies
+            }
             reply => Vec::from_iter(reply),
         };
         let value = |text: String| {
@@ -206,10 +220,11 @@ impl Link {
                 _ => {}
             }
             was_well = answered.is_ok() && self.check_fit().is_ok();
-            let patience = self.timeout.max(CHECK_EVERY);
+            let (patience, address) =
+                (self.timeout.max(CHECK_EVERY), self.address.with_nodes(&self.primaries.load()));
             if answered.is_err_and(|error| error != full())
                 && let Ok(Ok(new)) =
-                    tokio::time::timeout(2 * patience, Connection::open(&self.address, patience)).await
+                    tokio::time::timeout(3 * patience, Connection::open(&address, patience)).await
             {
                 self.connection.store(Arc::new(new));
             }

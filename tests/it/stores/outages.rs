@@ -8,8 +8,9 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::fleet::{Backend, Fleet};
+use super::redis_server::{Redis, free_port};
 use super::*;
-use crate::support::{eventually, grpc, secret_read, send};
+use crate::support::{Scratch, eventually, grpc, secret_read, send};
 
 async fn until_ready_is(status: u16, replicas: &[Server]) {
     for server in replicas {
@@ -146,4 +147,40 @@ async fn a_server_that_takes_no_writes_allows_nothing() {
     until_ready_is(503, &fleet.replicas).await;
     fleet.redis().run::<()>(&["CONFIG", "SET", "min-replicas-to-write", "0"]);
     fleet.expect(send(), ALLOWED).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; .ci/run runs it"]
+async fn a_cluster_is_found_again_when_its_only_configured_node_goes_silent() {
+    let (nodes, bus) = (Redis::cluster().await, free_port().to_string());
+    let standby = Redis::start(&["--cluster-enabled", "yes", "--cluster-port", &bus]).await;
+    let url = format!("redis+cluster://{}", nodes[0].host());
+    let env = [("PATHWARDEN_STORE", url.as_str()), ("PATHWARDEN_STORE_TIMEOUT", "1")];
+    let scratch = Scratch::new();
+    let file = scratch.write("policies.json", policies(9).to_string());
+    let server = Server::start(scratch, &["--policies", &file], &env).await;
+    let answer = async |route, body: serde_json::Value| {
+        eventually("the cluster answers", async || attempt(&server, route, body.clone()).await).await
+    };
+    let of = |agent: usize, step| with(step, json!({"agent_id": agent.to_string()}));
+    for agent in 0..8 {
+        answer("/record", json!({"step": of(agent, with_id("x", secret_read()))})).await;
+    }
+
+    let primary: String = nodes[0].run(&["CLUSTER", "MYID"]);
+    nodes[0].run::<()>(&["CONFIG", "SET", "repl-diskless-sync-delay", "0"]);
+    for node in &nodes {
+        node.run::<()>(&["CLUSTER", "MEET", "127.0.0.1", &standby.port.to_string(), &bus]);
+    }
+    let says = |words: &[&str], wanted: &str| standby.run::<String>(words).contains(wanted).then_some(());
+    eventually("the standby has joined", async || says(&["CLUSTER", "INFO"], "cluster_slots_ok:16384")).await;
+    standby.run::<()>(&["CLUSTER", "REPLICATE", &primary]);
+    eventually("it has the data", async || says(&["INFO", "replication"], "master_link_status:up")).await;
+    assert!(!standby.keys("*:task:*").is_empty());
+
+    nodes[0].signal(Signal::SIGSTOP);
+    standby.run::<()>(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
+    for agent in 0..8 {
+        assert_eq!(violated(&answer("/evaluate", json!({"intended": of(agent, send())})).await), TAINTED);
+    }
 }
