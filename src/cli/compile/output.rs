@@ -31,7 +31,8 @@ pub(in crate::cli) fn save(path: &Path, text: &str, force: bool) -> anyhow::Resu
         );
         let mut file = builder.tempfile_in(directory)?;
         file.write_all(text.as_bytes())?;
-        Ok(drop(if force { file.persist(&path)? } else { file.persist_noclobber(&path)? }))
+        if force { file.persist(&path) } else { file.persist_noclobber(&path) }?;
+        Ok(())
     };
     match write() {
         Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_file() => {

@@ -158,11 +158,24 @@ async fn a_change_to_a_base_file_or_the_inventory_is_taken_up() {
 async fn a_policy_from_a_caller_or_a_url_cannot_extend_a_file() {
     let server = Server::with_policies(json!({"rules": []}), &[]).await;
     let file = json!({"extends": [server.scratch.path("policies.json")]}).to_string();
-    let request = pb::ValidatePoliciesRequest { content: file.clone().into(), ..Default::default() };
+    let request = pb::ValidatePoliciesRequest { content: file.clone(), ..Default::default() };
     let reply = server.admin().await.validate_policies(request).await.unwrap().into_inner();
     assert!(!reply.valid && reply.errors[0].message.contains("read from disk"), "{reply:?}");
     let mock = Mock::start(move |_| (200, file.clone()));
     says(&server.scratch.run(&["validate", &mock.url]), 1, &["read from disk"]);
+}
+
+#[tokio::test]
+async fn validate_policies_checks_a_file_against_the_inventory_in_force() {
+    let server = Server::start(Scratch::new(), &["--config", &loans("openagentpolicy.yaml")], &[]).await;
+    for (sentence, valid) in
+        [("If loan size is above 5, warn.", true), ("If income is above 5, warn.", false)]
+    {
+        let content = json!({"id": "p", "policy_type": "english", "english": sentence}).to_string();
+        let request = pb::ValidatePoliciesRequest { content, ..Default::default() };
+        let reply = server.admin().await.validate_policies(request).await.unwrap().into_inner();
+        assert_eq!(reply.valid, valid, "{reply:?}");
+    }
 }
 
 #[test]
