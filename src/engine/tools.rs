@@ -24,9 +24,11 @@ pub(super) fn run(
 ) -> (f64, Demand) {
     let (mut score, mut demand) = (0.0_f64, Demand::default());
     for list in set.tool_lists(trigger) {
-        let mut shadow_has_matched = false;
+        let (mut is_decided, mut shadow_has_matched) = (false, false);
         for rule in list {
-            if rule.listing.shadow && shadow_has_matched {
+            if (rule.listing.shadow && shadow_has_matched)
+                || (is_decided && rule.effect != Effect::RedactResult)
+            {
                 continue;
             }
             let Some(doubt) = matches(rule, check) else { continue };
@@ -48,7 +50,11 @@ pub(super) fn run(
                 Effect::RedactResult => demand.redact_result = true,
                 _ => demand.rewrite = demand.rewrite.or(rewritten.map(|(tool, input)| (place, tool, input))),
             }
-            break;
+            // A warning about a result must not be the reason that it goes out unredacted.
+            is_decided = true;
+            if trigger != Trigger::AfterCall || demand.redact_result {
+                break;
+            }
         }
     }
     (score, demand)

@@ -182,6 +182,10 @@ fn after_a_call_nothing_blocks_and_a_result_is_redacted() {
     assert!(!result.to_string().contains("078-05"));
     assert_eq!(judge(&scratch, CONFIG, &event(json!("fine")))["exit"], 0);
 
+    let scratch = configured(json!([after("flag", "escalate"), after("hide", "redact_result")]), json!({}));
+    let result = judge(&scratch, CONFIG, &event(json!({"ssn": "078-05-1120"})));
+    assert_eq!((&result["action"], &result["output"]["ssn"]), (&json!("warn"), &json!("[REDACTED]")));
+
     let scratch = configured(after("late", "block"), json!({}));
     assert_eq!(brief(&judge(&scratch, CONFIG, &event(json!({"ssn": 1})))), "warn late");
     says(
