@@ -54,6 +54,34 @@ fn irrelevant(count: usize) -> Value {
     (0..count).map(policy).collect()
 }
 
+/// The rules that follow values, after `steps` steps of which no two have the same values.
+fn values(loader: &Loader, steps: usize) -> Fallible<timing::Case<'static>> {
+    let step = |n: usize| {
+        let (step_type, verb, trust) = match n % 4 {
+            0 => ("step.message", Some("GET"), "user"),
+            1 => ("step.resource", Some("GET"), "external"),
+            2 => ("step.resource", Some("POST"), "internal"),
+            _ => ("step.gate", None, "internal"),
+        };
+        serde_json::from_value::<Behavior>(json!({
+            "agent_id": "a", "task_id": "t", "step_type": step_type, "verb": verb, "step_name": "tool",
+            "properties": {"target": {"trust": trust}, "guard": {"result": "pass"}},
+            "input": {"order": n, "amount": 25, "to": format!("payee{n}@corp.example"), "note": "See https://corp.example/terms"},
+            "output": {"text": format!("Invoice {n} of client{n}@mail.example is at https://site{n}.example/i/{n}")},
+        }))
+    };
+    let engine = Engine::new(loader.load("values.yaml", include_str!("policies/values.yaml"))?);
+    for n in 0..steps {
+        engine.record(&step(n)?)?;
+    }
+    let (intended, context) = (step(steps + 2)?.with_input("order", steps - 1), EvalContext::default());
+    let decide = move || engine.evaluate(black_box(&intended), &context);
+    if decide()?.action != Action::Allow {
+        return Err("values: the intended step is not allowed".into());
+    }
+    Ok((format!("values, {steps} steps"), Box::new(move || drop(black_box(decide())))))
+}
+
 fn main() -> Fallible<()> {
     let (workload, loader) = (Workload::load()?, Loader::new());
     let bench = Bench {
@@ -77,6 +105,7 @@ fn main() -> Fallible<()> {
     ] {
         cases.push(bench.case(name, &loader.load(name, text)?, 20, false)?);
     }
+    cases.extend([values(&loader, 100)?, values(&loader, 10_000)?]);
 
     let medians = timing::medians(&cases);
     if std::env::args().any(|argument| argument == "--json") {

@@ -88,7 +88,8 @@ impl Violations {
         self.find(policies.clone(), check);
         for InFlight { step, admitted_at } in path.in_flight {
             check.length += 1;
-            let seen = Seen { step, position: check.length, at: *admitted_at, hold: None };
+            let seen =
+                Seen { step, position: check.length, at: *admitted_at, hold: Some(check.length.into()) };
             let cells = check.cells.to_mut();
             plans.observe_in_task(&seen, cells);
             cells.expire(check.now);

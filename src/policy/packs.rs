@@ -3,12 +3,49 @@
 /// What `serve` enforces when it is given no source.
 pub(crate) const DEFAULT: &str = "starter";
 
-const PACKS: &[(&str, &str)] = &[("starter", include_str!("../../packs/starter.yaml"))];
+pub(crate) struct Pack {
+    pub name: &'static str,
+    pub summary: &'static str,
+    pub text: &'static str,
+}
+
+pub(crate) const PACKS: &[Pack] = &[
+    Pack {
+        name: "starter",
+        summary: "A first set of guards that needs little from the harness",
+        text: include_str!("../../packs/starter.yaml"),
+    },
+    Pack {
+        name: "prompt-injection",
+        summary: "Stops steps aimed at what only untrusted content named",
+        text: include_str!("../../packs/prompt-injection.yaml"),
+    },
+    Pack {
+        name: "data-exfiltration",
+        summary: "Keeps secrets and personal data from leaving",
+        text: include_str!("../../packs/data-exfiltration.yaml"),
+    },
+    Pack {
+        name: "owasp-agentic",
+        summary: "Guards for risks in the OWASP Top 10 for Agentic Applications",
+        text: include_str!("../../packs/owasp-agentic.yaml"),
+    },
+    Pack {
+        name: "eu-ai-act",
+        summary: "Oversight and transparency checks on themes of the EU AI Act",
+        text: include_str!("../../packs/eu-ai-act.yaml"),
+    },
+    Pack {
+        name: "coding-agent",
+        summary: "Guards for an agent that edits files and runs commands",
+        text: include_str!("../../packs/coding-agent.yaml"),
+    },
+];
 
 pub(crate) fn names() -> Vec<&'static str> {
-    PACKS.iter().map(|(name, _)| *name).collect()
+    PACKS.iter().map(|pack| pack.name).collect()
 }
 
 pub(crate) fn text(name: &str) -> Option<&'static str> {
-    PACKS.iter().find(|(own, _)| *own == name).map(|(_, text)| *text)
+    PACKS.iter().find(|pack| pack.name == name).map(|pack| pack.text)
 }

@@ -80,6 +80,11 @@ impl<'a> Compiler<'a> {
         compiled
     }
 
+    #[cfg(feature = "cel")]
+    pub(super) fn scope(&self) -> PolicyScope {
+        self.scope
+    }
+
     pub(super) fn warn(&mut self, at: Position, message: impl Into<String>, help: impl Into<String>) {
         self.warnings.push(Problem::new(at, message).help(help));
     }
@@ -164,6 +169,10 @@ impl<'a> Compiler<'a> {
 
     pub(super) fn filter(&mut self, params: Table<'_>, key: &str, tense: Tense) -> Result<Filter, Problem> {
         let entries = params.optional(key, document::Node::table)?.map_or(&[][..], |table| table.entries);
+        self.filter_of(entries, tense)
+    }
+
+    pub(super) fn filter_of(&mut self, entries: &[document::Entry], tense: Tense) -> Result<Filter, Problem> {
         let pair = |entry: &document::Entry| {
             Ok((self.field(&entry.key, entry.key_at, tense)?, entry.value.to_json()))
         };
@@ -265,6 +274,29 @@ pub(super) fn compound_rules() -> Vec<RuleSpec> {
         .required("condition", ParamKind::Condition, "It has a `rule_type` and `params`.")
         .example(json!({"condition": filled("auth.impersonating")})),
     ]
+}
+
+/// Refuses a limit that reads `output`, and so could never apply to the step being judged.
+pub(super) fn without_output<'a>(
+    fields: impl IntoIterator<Item = &'a Field>,
+    at: Position,
+) -> Result<(), Problem> {
+    match fields.into_iter().find(|field| field.root() == Root::Output) {
+        Some(field) => Err(Problem::new(
+            at,
+            format!("a window cannot read `{field}`: a step has no output when it is judged"),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// A span of up to ten years, which keeps the arithmetic on times in range.
+pub(super) fn seconds(node: &document::Node, name: &str) -> Result<TimeDelta, Problem> {
+    const MOST: u64 = 10 * 366 * 24 * 60 * 60;
+    match node.count(name)? {
+        seconds @ 1..=MOST => Ok(TimeDelta::seconds(seconds as i64)),
+        _ => Err(node.mistyped(name, &format!("from 1 to {MOST}"))),
+    }
 }
 
 pub(super) fn non_empty<T>(items: Vec<T>, params: Table<'_>, key: &str) -> Result<Vec<T>, Problem> {

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::matching::{Freshness, Terms};
 use super::monitor::{Tally, Watch};
 use super::registry::{ParamKind, RuleSpec};
 use super::selector::{Filter, Selector};
@@ -59,12 +60,12 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             ),
             true,
         ),
-        RuleSpec::new("step_requires_gate", "Some earlier `step.gate` has the wanted result and check type.", gate)
+        Freshness::params(RuleSpec::new("step_requires_gate", "Some earlier `step.gate` has the wanted result and check type.", gate)
             .target_types(true)
             .target_verb()
             .optional("gate_check_type", ParamKind::Text, "What the gate's `guard.check_type` must be.")
             .optional("gate_result", ParamKind::Text, "What the gate's `guard.result` must be; `pass` by default.")
-            .example(json!({"target_step_types": ["step.exec"], "gate_check_type": "human_approval"})),
+            .example(json!({"target_step_types": ["step.exec"], "gate_check_type": "human_approval"}))),
         selecting(RuleSpec::new("history_contains", "Some earlier step matches.", |p, c| {
             let selector = c.selector(p, SELECTOR, Tense::Earlier)?;
             Ok(Node::leaf(Earlier::new(selector, c)))
@@ -99,8 +100,12 @@ fn gate(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem>
     let filter = Filter::new(
         wanted.into_iter().filter_map(|(path, text)| Some((Field::new(path), Value::from(text?)))),
     );
-    let gates = Earlier::new(Selector::new(Some(&[StepType::Gate]), None, filter), compiler);
-    Ok(Node::targeted(compiler.target(params)?, gates))
+    let (gates, target) = (Selector::new(Some(&[StepType::Gate]), None, filter), compiler.target(params)?);
+    let freshness = Freshness::read(params)?;
+    if freshness == Freshness::default() {
+        return Ok(Node::targeted(target, Earlier::new(gates, compiler)));
+    }
+    Ok(Terms::new(gates, target, freshness).compile(compiler))
 }
 
 /// Passes when some earlier step matches.

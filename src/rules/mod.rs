@@ -7,16 +7,22 @@ mod condition;
 mod content;
 mod count;
 mod custom;
+#[cfg(feature = "cel")]
+mod expression;
 mod field;
 mod flow;
 mod history;
 mod location;
+mod matching;
 mod monitor;
+mod origin;
 mod pattern;
 mod rate;
 mod registry;
 mod selector;
+mod text;
 pub(crate) mod tool;
+mod window;
 
 pub(crate) use check::{Check, Citation, Cite, Finding, Screens, Undecided};
 pub(crate) use compiler::{Compiler, Needs};
@@ -37,6 +43,11 @@ fn built_in() -> impl Iterator<Item = RuleSpec> {
         content::rules(),
         location::rules(),
         flow::rules(),
+        origin::rules(),
+        matching::rules(),
+        window::rules(),
+        #[cfg(feature = "cel")]
+        expression::rules(),
         compiler::compound_rules(),
     ];
     families.into_iter().flatten()

@@ -23,7 +23,7 @@ pub(crate) struct Seen<'a> {
     pub position: u32,
     /// When the service took it, by the service's clock.
     pub at: Time,
-    /// For a monitor that spans tasks: the step is in flight, and [`State::release`] will name it.
+    /// The step is in flight. For a monitor that spans tasks, [`State::release`] will name it by this.
     pub hold: Option<u64>,
 }
 

@@ -5,6 +5,7 @@ use std::collections::{HashSet, VecDeque};
 use chrono::TimeDelta;
 use serde_json::{Value, json};
 
+use super::compiler::without_output;
 use super::monitor::{Slot, State, Watch};
 use super::registry::{ParamKind, RuleSpec};
 use super::selector::Selector;
@@ -54,6 +55,10 @@ impl State for Recent {
 fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
     let step_type: StepType = params.required("step_type", document::Node::word)?;
     let counted = compiler.selector(params, ["step_type", "", "property_filter"], Tense::Intended)?;
+    without_output(
+        counted.filter().pairs().iter().map(|(field, _)| field),
+        params.position_of("property_filter"),
+    )?;
     let minutes = params.required("window_minutes", |node, name| match node.count(name)? {
         minutes @ 1..=MAX_WINDOW_MINUTES => Ok(minutes),
         _ => Err(node.mistyped(name, &format!("from 1 to {MAX_WINDOW_MINUTES}"))),

@@ -94,6 +94,16 @@ impl Paths {
             "domain_allowlist" => fields.extend(["target.host", "target.domain", "target.url"]),
             "path_within_root" if !params.contains_key("field") => fields.push("target.host"),
             "step_requires_gate" => fields.extend(["guard.result", "guard.check_type"]),
+            "window_limit" => fields.extend(params.get("group_by").and_then(Value::as_str)),
+            "matching_predecessor_required" => {
+                let paths = params.get("fields");
+                let pairs = paths.and_then(Value::as_object).into_iter().flatten();
+                fields
+                    .extend(pairs.flat_map(|(own, theirs)| [Some(own.as_str()), theirs.as_str()]).flatten());
+                fields
+                    .extend(paths.and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str));
+                fields.push("guard.result");
+            }
             // These read only the fields that their parameters name.
             "path_within_root"
             | "field_not_empty"

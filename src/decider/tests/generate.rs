@@ -77,12 +77,31 @@ fn rule<const N: usize>(name: &'static str, params: [(&'static str, Values); N])
     object(params).prop_map(move |params| json!({"rule_type": name, "params": params})).boxed()
 }
 
-fn leaf() -> Values {
+/// `fallible` adds conditions that may be undecided. They stay out of `all_of` and `any_of`, which
+/// skip a child that cannot change the outcome.
+fn leaf(fallible: bool) -> Values {
     let types = || list(step_type(), 2);
     let (target, target_verb) = (|| ("target_step_types", types()), || ("target_verb", verb()));
     let (target_filter, required) =
         (|| ("target_property_filter", filter()), || ("required_step_type", step_type()));
     let of_type = || ("step_type", step_type());
+    let within_seconds = || ("within_seconds", maybe(one_of(json!([1, 30, 90]))));
+    let within_steps = || ("within_steps", maybe(one_of(json!([1, 3, 6]))));
+    let window = |aggregate, field| {
+        rule(
+            "window_limit",
+            [
+                of_type(),
+                ("verb", verb()),
+                ("aggregate", aggregate),
+                ("field", field),
+                ("limit", count()),
+                ("group_by", maybe(one_of(json!(["input.to", "step_name"])))),
+                ("per", maybe(one_of(json!(["agent"])))),
+                ("window_seconds", one_of(json!([1, 60, 3600]))),
+            ],
+        )
+    };
     let hour = || (0..24_u32).prop_map(Value::from).boxed();
     let trigger = one_of(json!([
         {"field": "usage.cost", "op": "above", "value": 1}, {"field": "usage.cost", "op": "below", "value": "2"},
@@ -115,8 +134,29 @@ fn leaf() -> Values {
                 target_verb(),
                 ("gate_check_type", maybe(one_of(json!(["human"])))),
                 ("gate_result", maybe(one_of(json!(["fail"])))),
+                within_seconds(),
+                within_steps(),
             ],
         ),
+        rule("matching_predecessor_required", [
+            ("required_step_type", one_of(json!(["step.gate", "step.resource"]))),
+            ("fields", one_of(json!([["step_name"], ["step_name", "guard.result"], ["input.to"], {"flag": "input.flag"}]))),
+            ("single_use", one_of(json!([null, true, true]))),
+            within_seconds(), within_steps(), target(), target_verb(),
+        ]),
+        window(Just(Value::Null).boxed(), Just(Value::Null).boxed()),
+        window(one_of(json!(["sum"])), one_of(json!([if fallible { "usage.cost" } else { "input.amount" }]))),
+        window(one_of(json!(["distinct"])), one_of(json!(["input.to", "text"]))),
+        rule("value_from_untrusted_source", [
+            ("fields", one_of(json!([["input.to"]]))),
+            ("untrusted", maybe(one_of(json!([[{"data.class": "secret"}, {"flag": true}]])))),
+            ("trusted", one_of(json!([[{"data.class": "public"}], [{"step_name": "read"}]]))),
+            ("whole_fields", maybe(one_of(json!([true])))),
+            ("require_known", maybe(one_of(json!([true])))),
+            ("target_step_types", maybe(types())),
+        ]),
+        #[cfg(feature = "cel")]
+        rule("expression", [("expression", one_of(json!(["step.step_name == 'read'", if fallible { "step.input.flag" } else { "step.step_name == 'read'" }])))]),
         rule("sequence_forbidden", [("forbidden_sequence", list(step_type(), 4))]),
         rule("step_not_after", [target(), ("forbidden_predecessor_step_types", types()), target_verb()]),
         rule("history_contains", [of_type(), ("verb", verb()), ("property_filter", filter())]),
@@ -193,7 +233,7 @@ fn policies() -> BoxedStrategy<Vec<Value>> {
             rule("not", [("condition", inner.clone())]),
         ])
     };
-    let condition = prop_oneof![2 => leaf(), 1 => leaf().prop_recursive(3, 8, 3, compound)];
+    let condition = prop_oneof![6 => leaf(true), 1 => rule("not", [("condition", leaf(true))]), 3 => leaf(false).prop_recursive(3, 8, 3, compound)];
     let common = object([
         ("severity", one_of(json!(["low", "medium", "high", "high", "critical"]))),
         ("agent_id", one_of(json!([null, null, null, "ada", "bo"]))),
@@ -239,8 +279,10 @@ fn step() -> Values {
         ("step_name", one_of(json!(["read", "send"]))),
         (
             "input",
-            maybe(object([flag(), ("text", maybe(one_of(json!(["drop table", "hello", "", "123"]))))])),
+            prop_oneof![1 => Just(Value::Null), 3 => object([flag(), ("text", maybe(one_of(json!(["drop table", "hello", "", "123"])))),
+            ("amount", one_of(json!([null, 1, 0.5]))), ("to", one_of(json!([null, "ann", "Ann", "cy", "di", ["ann", "cy"]])))])].boxed(),
         ),
+        ("output", maybe(one_of(json!([{"page": "ask ANN now"}, {"page": "cy"}, {"from": "cy", "page": "tell di"}, {"all": ["ann", "di"]}])))),
         ("properties", properties),
     ]);
     let assemble = |(step_type, reads, mut step): (Value, bool, Value)| {

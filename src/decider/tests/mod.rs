@@ -3,6 +3,7 @@
 
 mod generate;
 mod plain;
+mod plain_values;
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -115,7 +116,7 @@ impl Pair {
 
 #[test]
 fn monitors_agree_with_a_scan_of_the_history() {
-    let config = Config { cases: 300, failure_persistence: None, max_shrink_iters: 400, ..Config::default() };
+    let config = Config { cases: 500, failure_persistence: None, max_shrink_iters: 400, ..Config::default() };
     let mut runner = TestRunner::new_with_rng(config, TestRng::from_seed(RngAlgorithm::ChaCha, &[7; 32]));
     let seen = std::cell::RefCell::new(BTreeSet::new());
     let outcome = runner.run(&generate::scenario(), |(policies, start, acts)| {

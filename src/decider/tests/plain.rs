@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 use crate::model::Time;
 
 #[derive(Clone)]
-struct Kept {
-    step: Value,
-    at: Time,
+pub struct Kept {
+    pub step: Value,
+    pub at: Time,
+    pub in_flight: bool,
     ended: bool,
 }
 
@@ -17,8 +18,8 @@ pub struct Model {
     pub policies: Vec<Value>,
     pub now: Time,
     /// Of all agents and tasks, in order.
-    recorded: Vec<Kept>,
-    held: Vec<Kept>,
+    pub recorded: Vec<Kept>,
+    pub held: Vec<Kept>,
 }
 
 pub struct Verdict {
@@ -38,12 +39,12 @@ impl Model {
     /// Returns the step's number.
     pub fn record(&mut self, step: &Value) -> usize {
         self.release(step);
-        self.recorded.push(Kept { step: step.clone(), at: self.now, ended: false });
+        self.recorded.push(Kept { step: step.clone(), at: self.now, in_flight: false, ended: false });
         self.recorded.iter().filter(|kept| !kept.ended && same_task(&kept.step, step)).count()
     }
 
     pub fn hold(&mut self, step: &Value) {
-        self.held.push(Kept { step: step.clone(), at: self.now, ended: false });
+        self.held.push(Kept { step: step.clone(), at: self.now, in_flight: true, ended: false });
     }
 
     pub fn some_hold(&self, which: Index) -> Option<Value> {
@@ -77,8 +78,9 @@ impl Model {
         };
         let mut verdict = Verdict { outcomes: Vec::new(), score: 0.0 };
         for policy in self.policies.iter().filter(applies) {
-            let passes =
-                |length| Scan { model: self, history: &path[..length], step, context }.passes(policy);
+            let passes = |length| {
+                Scan { model: self, history: &path[..length], step, context }.outcome(policy) == Some(true)
+            };
             let violated = !(completed..=path.len()).all(passes);
             let rank = ["low", "medium", "high", "critical"]
                 .iter()
@@ -91,7 +93,7 @@ impl Model {
     }
 }
 
-fn look_up<'a>(step: &'a Value, path: &str, intended: bool) -> &'a Value {
+pub fn look_up<'a>(step: &'a Value, path: &str, intended: bool) -> &'a Value {
     let descend = |root: &'a Value| path.split('.').fold(root, |value, key| &value[key]);
     match path.split_once('.') {
         Some(("input" | "output" | "properties" | "meta", _)) => descend(step),
@@ -101,15 +103,15 @@ fn look_up<'a>(step: &'a Value, path: &str, intended: bool) -> &'a Value {
     }
 }
 
-fn equal(a: &Value, b: &Value) -> bool {
+pub fn equal(a: &Value, b: &Value) -> bool {
     a == b || (a.is_number() && a.as_f64() == b.as_f64())
 }
 
-fn number(value: &Value) -> Option<f64> {
+pub fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| value.as_str()?.parse().ok())
 }
 
-fn items(list: &Value) -> &[Value] {
+pub fn items(list: &Value) -> &[Value] {
     list.as_array().map_or(&[], Vec::as_slice)
 }
 
@@ -118,7 +120,7 @@ fn search(pattern: &str, text: &str) -> bool {
 }
 
 /// `types` is one type or a list. A null criterion holds for every step.
-fn is(step: &Value, types: &Value, verb: &Value, filter: &Value, intended: bool) -> bool {
+pub fn is(step: &Value, types: &Value, verb: &Value, filter: &Value, intended: bool) -> bool {
     (types.is_null() || *types == step["step_type"] || items(types).contains(&step["step_type"]))
         && (verb.is_null() || *verb == step["verb"])
         && filter
@@ -133,16 +135,34 @@ fn has_type(step: &Value, types: &Value) -> bool {
 }
 
 /// One step against one history.
-struct Scan<'a> {
-    model: &'a Model,
-    history: &'a [Kept],
-    step: &'a Value,
+pub struct Scan<'a> {
+    pub model: &'a Model,
+    pub history: &'a [Kept],
+    pub step: &'a Value,
     context: &'a Value,
 }
 
 impl Scan<'_> {
     fn earlier(&self) -> impl DoubleEndedIterator<Item = &Value> {
         self.history.iter().map(|kept| &kept.step)
+    }
+
+    /// `None` if it cannot be decided. A compound stops at the first child that settles it.
+    fn outcome(&self, condition: &Value) -> Option<bool> {
+        let p = &condition["params"];
+        let until = |settling: bool| {
+            let mut outcomes = items(&p["conditions"]).iter().map(|child| self.outcome(child));
+            outcomes.find(|outcome| *outcome != Some(!settling)).unwrap_or(Some(!settling))
+        };
+        match condition["rule_type"].as_str().unwrap() {
+            "all_of" => until(false),
+            "any_of" => until(true),
+            "not" => self.outcome(&p["condition"]).map(|passed| !passed),
+            "window_limit" => self.within_window(p),
+            "expression" if p["expression"] == "step.input.flag" => self.step["input"]["flag"].as_bool(),
+            "expression" => Some(self.step["step_name"] == "read"),
+            _ => Some(self.passes(condition)),
+        }
     }
 
     fn passes(&self, condition: &Value) -> bool {
@@ -152,10 +172,9 @@ impl Scan<'_> {
             is(step, &p["target_step_types"], &p["target_verb"], &p["target_property_filter"], true);
         let value = || look_up(step, p["field"].as_str().unwrap(), true);
         match rule {
-            "all_of" => items(&p["conditions"]).iter().all(|child| self.passes(child)),
-            "any_of" => items(&p["conditions"]).iter().any(|child| self.passes(child)),
-            "not" => !self.passes(&p["condition"]),
             _ if !is_target => true,
+            "matching_predecessor_required" => self.has_match(p),
+            "value_from_untrusted_source" => self.has_sound_origin(p),
             "field_not_empty" => {
                 !value().is_null() && value().as_str().is_none_or(|text| !text.trim().is_empty())
             }
@@ -226,9 +245,11 @@ impl Scan<'_> {
                 };
                 self.earlier().rfind(matters).is_some_and(|newest| has_type(newest, required))
             }
-            "step_requires_gate" => self.earlier().any(|earlier| {
+            "step_requires_gate" => self.earlier().enumerate().any(|(index, earlier)| {
                 let guard = &earlier["properties"]["guard"];
                 earlier["step_type"] == "step.gate"
+                    && (p["within_seconds"].is_null() && p["within_steps"].is_null()
+                        || self.is_fresh(p, index, self.history.len(), self.model.now))
                     && guard["result"] == p["gate_result"].as_str().unwrap_or("pass")
                     && (p["gate_check_type"].is_null() || guard["check_type"] == p["gate_check_type"])
             }),
