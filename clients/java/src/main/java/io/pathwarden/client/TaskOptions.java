@@ -1,0 +1,42 @@
+package io.pathwarden.client;
+
+import io.pathwarden.v1.EvalContext;
+import java.util.Map;
+
+/** What there is to say about a task, beyond its agent. */
+public final class TaskOptions {
+  String id;
+  Task parent;
+  boolean inherit;
+  final EvalContext.Builder context = EvalContext.newBuilder();
+
+  public TaskOptions() {}
+
+  /** Random by default. */
+  public TaskOptions id(String id) {
+    this.id = id;
+    return this;
+  }
+
+  /** With {@code inherit}, the parent's steps count as this task's own. */
+  public TaskOptions parent(Task parent, boolean inherit) {
+    this.parent = parent;
+    this.inherit = inherit;
+    return this;
+  }
+
+  public TaskOptions context(EvalContext context) {
+    this.context.mergeFrom(context);
+    return this;
+  }
+
+  public TaskOptions metadata(Map<String, ?> metadata) {
+    context.setMetadataJson(Json.part("metadata", metadata));
+    return this;
+  }
+
+  public TaskOptions userSettings(Map<String, ?> settings) {
+    context.setUserSettingsJson(Json.part("user_settings", settings));
+    return this;
+  }
+}

@@ -1,0 +1,226 @@
+# Every client must pass each of these. run.py describes the operations.
+#
+# A scenario begins connected to the server `main`, in the task `a`. `expect` lists members that the
+# outcome must have, and is `{outcome: ok}` by default. Whatever it says, a tool must not have run if
+# the outcome is `blocked` or `undecided`, and must have otherwise.
+
+an allowed step runs and is recorded:
+  - op: guard
+    name: search
+    input: {q: "naïve \"☃\" \\ 12345678901234567890"}
+    returns: {hits: [1, 2.5, null]}
+    expect: {outcome: ok, result: {hits: [1, 2.5, null]}, ran: {warnings: [], decided: true}}
+  - op: history
+    expect:
+      - {step_type: STEP_TYPE_TASK_START}
+      - {step_name: search, input: {q: "naïve \"☃\" \\ 12345678901234567890"}, output: {hits: [1, 2.5, null]}, meta: null}
+
+a result that is no object is wrapped:
+  - {op: guard, name: search, returns: [a, b], expect: {outcome: ok, result: [a, b]}}
+  - {op: guard, name: search, returns: null, expect: {outcome: ok, result: null}}
+  - {op: history, expect: [{}, {output: {result: [a, b]}}, {output: {result: null}}]}
+
+64-bit integers survive:
+  - op: guard
+    name: list_rows
+    input: {limit: 50, after: 9223372036854775807}
+    returns: &long {low: -9223372036854775807, high: 18446744073709551615}
+    expect: {outcome: ok, ran: {input: {limit: 10, after: 9223372036854775807}}}
+  - {op: guard, name: get_account, returns: *long, expect: {outcome: ok, result: *long}}
+  - {op: history, expect: [{}, {input: {after: 9223372036854775807}, output: *long}, {}]}
+
+a warning lets the step run:
+  - {op: guard, name: old_search, expect: {outcome: ok, ran: {warnings: [old-search]}}}
+
+an earlier step blocks a later one:
+  - {op: guard, name: send_email, expect: {outcome: ok}}
+  - {op: guard, name: fetch, type: step.resource, verb: GET, properties: {data: {classification: secret}}}
+  - op: guard
+    name: send_email
+    expect: &tainted
+      outcome: blocked
+      reasons: [{policy: No mail after a secret, severity: critical}]
+  - {op: guard, name: send_email, expect: {outcome: blocked, reasons: [{details: {step: 3, step_name: fetch}}]}}
+  - {op: history, expect: [{}, {step_name: send_email}, {step_name: fetch}]}
+
+parallel calls share a budget:
+  - {op: parallel, times: 6, name: run_code, expect: [blocked, blocked, blocked, blocked, blocked, ok]}
+
+the context reaches policies:
+  - {op: guard, name: deploy, expect: {outcome: blocked, reasons: [{policy: reviewed-deploys}]}}
+  - {op: start, task: b, metadata: {reviewed: true}}
+  - {op: guard, task: b, name: deploy}
+
+a subtask inherits if it says so:
+  - {op: guard, name: read_file}
+  - {op: start, task: heir, parent: a, inherit: true}
+  - {op: guard, task: heir, name: send_email, expect: *tainted}
+  - {op: start, task: fresh, parent: a}
+  - {op: guard, task: fresh, name: send_email}
+  - {op: start, task: orphan, inherit: true, expect: &invalid {outcome: undecided, code: 3}}
+
+a task ends itself, and takes no step after that:
+  - {op: crash, task: b, expect: {outcome: failed, message: !contains crashed}}
+  - {op: history, task: b, expect: []}
+  - {op: guard, name: read_file}
+  - {op: end}
+  - {op: history, expect: []}
+  - {op: guard, name: send_email, expect: {outcome: undecided, code: 9}}
+
+an approval is waited for:
+  - {op: guard, name: refund, input: {n: 1}, approvalWait: 60, approve: true, returns: done, expect: {result: done}}
+  - op: guard
+    name: refund
+    input: {n: 2}
+    approvalWait: 60
+    approve: false
+    expect: {outcome: blocked, approval: APPROVAL_STATE_DENIED}
+  - {op: history, expect: [{}, {input: {n: 1}}]}
+
+an approval that does not come is a block, also when failing open:
+  - {op: connect, failOpen: true}
+  - {op: start}
+  - {op: guard, name: refund, expect: &pending {outcome: blocked, approval: APPROVAL_STATE_PENDING}}
+  - {op: guard, name: refund, approvalWait: 0.1, expect: *pending}
+
+changed arguments are used and recorded:
+  - {op: guard, name: list_rows, input: {table: t, limit: 99}, expect: {ran: {input: {table: t, limit: 10}}}}
+  - {op: history, expect: [{}, {input: {limit: 10}}]}
+
+a redirect never runs the original tool:
+  - {op: guard, name: delete_file, expect: {outcome: blocked, reasons: [{policy: trash-instead}]}}
+  - op: guard
+    name: delete_file
+    input: {path: x}
+    redirects: [trash_file]
+    expect: {outcome: ok, ran: {function: trash_file, name: trash_file, input: {path: x}}}
+  - {op: history, expect: [{}, {step_name: trash_file}]}
+
+a redacted result takes the place of the raw one:
+  - op: guard
+    name: get_account
+    returns: {user: ann, password: hunter2}
+    expect: {result: {user: ann, password: "[REDACTED]"}}
+  - {op: guard, name: get_account, returns: [{password: hunter2}], expect: {result: [{password: "[REDACTED]"}]}}
+
+a tool that fails is recorded, and counts:
+  - {op: guard, name: read_file, fails: disk on fire, expect: {outcome: failed, message: !contains disk on fire}}
+  - {op: history, expect: [{}, {output: {error: {message: disk on fire}}}]}
+  - {op: guard, name: send_email, expect: *tainted}
+
+an oversize or too deep output is recorded cut:
+  - {op: guard, name: search, returns: &huge {text: !long 2500000, n: 1}, expect: {result: *huge}}
+  - {op: guard, name: search, returns: &deep {tree: !deep 150}, expect: {result: *deep}}
+  - op: history
+    expect:
+      - {}
+      - {output: {text: !contains ééé, n: 1}, meta: &cut {output_truncated: true}}
+      - {output: {tree: [[{}]]}, meta: *cut}
+
+an output is cut further for a service with lower limits:
+  - {op: connect, server: small}
+  - {op: start}
+  - {op: guard, name: search, returns: {text: !long 50000, tree: !deep 20}}
+  - {op: history, expect: [{}, {output: {text: !contains ééé}, meta: *cut}]}
+
+an output with no JSON form is recorded and withheld:
+  - {op: guard, name: search, cyclic: true, expect: {outcome: withheld}}
+  - {op: history, expect: [{}, {step_name: search, meta: *cut}]}
+
+the final response is checked:
+  - {op: respond, text: We guarantee it., expect: {outcome: blocked, reasons: [{policy: no-guarantees}]}}
+  - {op: respond, text: We will try., expect: {outcome: ok, result: []}}
+  - {op: history, expect: [{}, {event: EVENT_FINAL_RESPONSE, input: {response: We will try.}}]}
+
+a pipeline answers in order, past a bad message:
+  - op: pipeline
+    calls:
+      - {op: evaluate, name: send_email}
+      - {op: record, name: read_file}
+      - {op: record, name: ""}
+      - {op: evaluate, name: send_email}
+    expect: {result: [evaluate ACTION_ALLOW, record ok, record error, evaluate ACTION_BLOCK]}
+
+bad input and limits never fail open:
+  - {op: connect, server: small, failOpen: true}
+  - {op: start}
+  - {op: guard, name: "", expect: {outcome: undecided, code: 3, message: !contains step_name}}
+  - {op: guard, name: fetch, type: step.resource, expect: *invalid}
+  - {op: guard, name: search, input: {text: !long 50000}, expect: &limit {outcome: undecided, code: 8}}
+  - {op: guard, name: search, input: {tree: !deep 20}, expect: *limit}
+  - {op: guard, name: search, input: {text: !long 9000000}, expect: *limit}
+
+refused credentials never fail open:
+  - {op: connect, token: wrong, failOpen: true}
+  - {op: start, expect: {outcome: undecided, code: 16}}
+  - {op: connect, server: tls, caCert: other.pem, failOpen: true}
+  - {op: start, expect: &unavailable {outcome: undecided, code: 14}}
+  - {op: connect, server: tls, token: "", caCert: ca.pem, clientCert: other.pem, clientKey: other.key, failOpen: true}
+  - {op: start, expect: {outcome: undecided}}
+
+TLS, with a token or a certificate:
+  - {op: connect, server: tls, caCert: ca.pem}
+  - {op: start}
+  - {op: connect, server: tls, token: "", caCert: ca.pem, clientCert: desk.pem, clientKey: desk.key}
+  - {op: start, task: b}
+  - {op: guard, task: b, name: search}
+
+a token is not sent in clear beyond loopback:
+  - {op: connect, server: main, host: 0.0.0.0, expect: {outcome: failed, message: !contains in clear}}
+
+the trace context is passed on:
+  - {op: connect, server: relay, traceparent: &trace 00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01}
+  - {op: start}
+  - {op: guard, name: search}
+  - {op: relayed, expect: [[Record, *trace], [Evaluate, *trace], [Record, *trace]]}
+
+an action that is unknown or unspecified is a block:
+  - {op: connect, server: relay, failOpen: true}
+  - {op: start}
+  - {op: faults, Evaluate: [{action: 7}, {action: 0}]}
+  - {op: guard, name: search, expect: {outcome: blocked}}
+  - {op: guard, name: search, expect: {outcome: blocked}}
+
+a lost reply to Evaluate leaves nothing held:
+  - {op: connect, server: relay}
+  - {op: start}
+  - {op: faults, Evaluate: [lose]}
+  - {op: guard, name: run_code, expect: *unavailable}
+  - {op: guard, name: run_code}
+
+a lost reply to Record is retried, and counts once:
+  - {op: connect, server: relay}
+  - {op: start}
+  - {op: faults, Record: [lose, lose]}
+  - {op: guard, name: get_account, returns: {password: hunter2}, expect: {result: {password: "[REDACTED]"}}}
+  - {op: history, expect: [{}, {step_name: get_account}]}
+
+a subtask whose start was lost still inherits:
+  - {op: connect, server: relay, failOpen: true}
+  - {op: start}
+  - {op: guard, name: read_file}
+  - {op: faults, Record: [drop]}
+  - {op: start, task: heir, parent: a, inherit: true}
+  - {op: guard, task: heir, name: send_email, expect: *tainted}
+
+a service that does not answer meets the deadline:
+  - {op: connect, server: relay, timeout: 1.5}
+  - {op: start}
+  - {op: faults, Evaluate: [hang]}
+  - {op: guard, name: search, expect: {outcome: undecided}}
+
+the service goes away:
+  - {op: connect, server: mortal}
+  - {op: start}
+  - {op: guard, name: search, kill: true, returns: raw, expect: {outcome: withheld}}
+  - {op: guard, name: search, expect: *unavailable}
+  - {op: respond, text: Done., expect: *unavailable}
+  - {op: end}
+
+the service goes away from a client that fails open:
+  - {op: connect, server: mortal, failOpen: true}
+  - {op: start}
+  - {op: guard, name: search, kill: true, returns: raw, expect: {outcome: withheld}}
+  - {op: guard, name: search, returns: raw, expect: {outcome: ok, result: raw, ran: {decided: false}}}
+  - {op: start, task: b}
+  - {op: guard, task: b, name: search, expect: {outcome: ok, ran: {decided: false}}}
