@@ -171,10 +171,10 @@ impl Decider {
 
         let (mut decision, rewritten) = self.judge_with_rewrites(prepared, &past);
         let admitted = rewritten.as_ref().map_or(step, |(step, _)| step);
-        if request.admission != Admission::Record
-            && own.as_ref().is_some_and(|own| !own.step.same_call(admitted))
-        {
-            return Err(Error::invalid("intended.action_id", "is in flight for a different step"));
+        if own.as_ref().is_some_and(|own| !own.step.same_call(admitted)) {
+            return Err(
+                Error::invalid("action_id", "is in flight for a different step").within(request.field())
+            );
         }
         self.faults(task, step).for_each(|fault| decision.block(fault));
         let approval = self.settle_approval(call, set, admitted, &mut decision, agent, room)?;

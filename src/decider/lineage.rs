@@ -1,7 +1,7 @@
 //! Subtasks that inherit the steps of the tasks above them.
 //!
-//! A subtask keeps its own copy of those steps, topped up before each of its decisions, so a
-//! taint stays with it after its parent has ended.
+//! A subtask keeps its own copy of those steps, topped up before each of its decisions and
+//! before a task above it ends, so a taint stays with it after its parent has gone.
 
 use serde_json::Value;
 
@@ -9,7 +9,7 @@ use super::{Call, Decider, Event, Role, key_of};
 use crate::engine::InFlight;
 use crate::model::members::mistyped;
 use crate::model::{Behavior, Error, Object, StepType, Time};
-use crate::store::{Ancestor, Change, Standing, StoredStep, TaskKey, TaskState, View};
+use crate::store::{Ancestor, Change, Standing, StoredStep, Subtask, TaskKey, TaskState, View};
 
 const MAX_ANCESTORS: usize = 16;
 
@@ -87,8 +87,44 @@ impl Decider {
                 task.ancestors().iter().cloned().chain([itself]).filter(|ancestor| ancestor.key() != key);
             Ok(all.map(|ancestor| Change::Inherit { ancestor, from: 0 }).collect())
         };
+        let is_retry =
+            |task: &TaskState| Ok(step.action_id.as_deref().is_some_and(|id| task.number_of(id).is_some()));
         // Boxed, as is the one below, so that calls on ordinary tasks do not carry these futures.
-        Box::pin(async { self.pass_down(call, key, self.read(call, parent, lineage).await?).await }).await
+        Box::pin(async {
+            if self.read(call, key, is_retry).await? {
+                return Ok(());
+            }
+            self.pass_down(call, key, self.read(call, parent, lineage).await?).await?;
+            for Known { ancestor, .. } in self.read(call, key, |task| Ok(Known::all(task))).await? {
+                if !self.adopt(call, &ancestor, key).await? {
+                    self.pass_down(call, key, vec![Change::MarkIncomplete]).await?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Tells an ancestor that is still running of its subtask. Says whether it had room for that.
+    async fn adopt(&self, call: &Call, ancestor: &Ancestor, key: TaskKey<'_>) -> Result<bool, Error> {
+        let subtask = Subtask { agent: key.agent.into(), task: key.task.into() };
+        let decide = |View { task, .. }: View<'_>| {
+            if born(task)? != Some(ancestor.born) || task.subtasks().contains(&subtask) {
+                return Ok((true, Vec::new()));
+            }
+            let has_room = self.check_task_has_room(task.subtasks().len()).is_ok();
+            Ok((has_room, Vec::from_iter(has_room.then(|| Change::Adopt(subtask.clone())))))
+        };
+        self.take_turn(call, ancestor.key(), false, decide, |_, _| ()).await
+    }
+
+    /// Gives the subtasks of a task that is about to end the steps that they still lack.
+    pub(super) async fn hand_down(&self, call: &Call, subtasks: Vec<Subtask>) -> Result<(), Error> {
+        for subtask in subtasks {
+            let known = self.read(call, subtask.key(), |task| Ok(Known::all(task))).await?;
+            self.read_ancestors(call, subtask.key(), known).await?;
+        }
+        Ok(())
     }
 
     /// Tops up a subtask's copy of its ancestors' steps.
@@ -103,7 +139,8 @@ impl Decider {
             for Known { ancestor, steps: from } in known {
                 let news = |task: &TaskState| {
                     if born(task)? != Some(ancestor.born) {
-                        return Ok((Vec::new(), Vec::new(), true));
+                        // One that ended handed its steps down first. One that was swept did not.
+                        return Ok((Vec::new(), Vec::new(), task.standing() != Standing::Expired));
                     }
                     let steps = task.steps().get(from..).unwrap_or_default().to_vec();
                     Ok((steps, task.in_flight().to_vec(), task.standing() == Standing::Sound))

@@ -4,10 +4,19 @@ use chrono::TimeDelta;
 
 use super::{Call, Decider, Event, Role};
 use crate::model::{Approval, ApprovalState, Behavior, Error, Time};
-use crate::store::{Change, StoredStep, TaskKey, TaskState, View};
+use crate::store::{Change, StoredStep, Subtask, TaskKey, TaskState, View};
 
 /// A page of history ends at this size, so that it fits a client's default message limit.
 const PAGE_BYTES: usize = 1 << 20;
+
+enum Ending {
+    /// These need the task's steps first.
+    Subtasks(Vec<Subtask>),
+    Done {
+        steps: Vec<StoredStep>,
+        voided: Vec<Approval>,
+    },
+}
 
 impl Decider {
     fn check_access(&self, call: &Call, key: TaskKey<'_>, roles: &[Role]) -> Result<(), Error> {
@@ -40,7 +49,10 @@ impl Decider {
     /// Forgets a task, its steps in flight and its unused approvals.
     pub async fn end_task(&self, call: &Call, key: TaskKey<'_>) -> Result<(), Error> {
         let set = self.set.load_full();
-        let decide = |View { task, agent, .. }: View<'_>| {
+        let decide = |View { task, agent, .. }: View<'_>, has_handed_down: bool| {
+            if !has_handed_down && !task.subtasks().is_empty() {
+                return Ok((Ending::Subtasks(task.subtasks().iter().cloned().collect()), Vec::new()));
+            }
             let is_open = |approval: &&Approval| {
                 approval.task_id == key.task
                     && matches!(approval.state, ApprovalState::Pending | ApprovalState::Approved)
@@ -54,16 +66,24 @@ impl Decider {
                 .chain(voided.iter().cloned().map(|approval| Change::Approval(Box::new(approval))))
                 .chain((!task.is_blank()).then_some(Change::End))
                 .collect();
-            Ok(((task.steps().to_vec(), voided), changes))
+            Ok((Ending::Done { steps: task.steps().to_vec(), voided }, changes))
         };
-        let announce = |(steps, voided): &(Vec<StoredStep>, Vec<Approval>), _: &mut TaskState| {
+        let announce = |ending: &Ending, _: &mut TaskState| {
+            let Ending::Done { steps, voided } = ending else { return };
             voided.iter().for_each(|approval| self.emit(Event::ApprovalChanged { call, approval }));
             self.emit(Event::Ended { call: Some(call), now: call.now, set: &set, key, steps });
         };
         let ended = async {
             self.check_access(call, key, &[Role::Agent])?;
             self.admit()?;
-            self.take_turn(call, key, true, decide, announce).await.map(drop)
+            let end = |has_handed_down| {
+                self.take_turn(call, key, true, move |view| decide(view, has_handed_down), announce)
+            };
+            if let Ending::Subtasks(subtasks) = end(false).await? {
+                self.hand_down(call, subtasks).await?;
+                end(true).await?;
+            }
+            Ok(())
         };
         ended.await.map_err(|error| self.refuse(call, Some(key), error))
     }

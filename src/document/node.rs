@@ -139,12 +139,19 @@ impl Node {
         self.scalar().and_then(Value::as_bool).ok_or_else(|| self.mistyped(name, "true or false"))
     }
 
+    fn as_number(&self) -> Option<serde_json::Number> {
+        match &self.shape {
+            Shape::Scalar { value: Value::String(text), bare: true } => text.parse().ok(),
+            _ => self.scalar()?.as_number().cloned(),
+        }
+    }
+
     pub fn number(&self, name: &str) -> Result<f64, Problem> {
-        self.scalar().and_then(Value::as_f64).ok_or_else(|| self.mistyped(name, "a number"))
+        self.as_number().and_then(|number| number.as_f64()).ok_or_else(|| self.mistyped(name, "a number"))
     }
 
     pub fn integer(&self, name: &str) -> Result<i64, Problem> {
-        let integer = self.scalar().and_then(|value| json::whole(value.as_number()?)?.try_into().ok());
+        let integer = self.as_number().and_then(|number| json::whole(&number)?.try_into().ok());
         integer.ok_or_else(|| self.mistyped(name, "a whole number"))
     }
 

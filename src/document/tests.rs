@@ -81,7 +81,8 @@ fn deep_nesting_is_an_error_and_no_crash() {
 #[test]
 fn bare_words_follow_the_yaml_version() {
     let mut node = parse("p.yaml", b"[yes, 'yes', 10_000, 007, 1e3, inf]").unwrap();
-    assert_eq!(node.to_json(), json!(["yes", "yes", "10_000", "007", 1000.0, "inf"]));
+    assert_eq!(node.to_json(), json!(["yes", "yes", "10_000", "007", "1e3", "inf"]));
+    assert_eq!(node.list("words").unwrap()[4].count("limit"), Ok(1000));
     node.reread_as_yaml_1_1();
-    assert_eq!(node.to_json(), json!([true, "yes", 10000, "007", 1000.0, "inf"]));
+    assert_eq!(node.to_json(), json!([true, "yes", 10000, "007", "1e3", "inf"]));
 }

@@ -201,6 +201,10 @@ fn number(text: &str) -> Option<Value> {
     if digits.len() > 1 && digits.starts_with('0') && digits.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
     }
+    // So does `4812e105`, as in YAML 1.1. Where a number is wanted, `Node::number` still reads it.
+    if digits.contains(['e', 'E']) && !digits.contains(['.', 'x']) {
+        return None;
+    }
     let integer = text.parse::<i64>().map(Number::from).or_else(|_| text.parse::<u64>().map(Number::from));
     let number = integer.ok().or_else(|| radix("0x", 16).or_else(|| radix("0o", 8)).map(Number::from));
     number.or_else(|| Number::from_f64(text.parse().ok()?)).map(Value::Number)

@@ -3,6 +3,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
 use super::members::{Members, required};
+use super::wire::Plain;
 use super::{Error, Event, Kind, Object, StepType, Time, Verb, json};
 
 /// One thing that an agent is about to do, or has done.
@@ -183,7 +184,9 @@ impl Behavior {
 
 impl<'de> Deserialize<'de> for Behavior {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::read(Members(Object::deserialize(deserializer)?)).map_err(serde::de::Error::custom)
+        Members::of(Plain::deserialize(deserializer)?.0, "the value")
+            .and_then(Self::read)
+            .map_err(serde::de::Error::custom)
     }
 }
 

@@ -3,6 +3,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::members::{Members, mistyped};
+use super::wire::Plain;
 use super::{Error, Object, json};
 
 /// What the caller knows about the agent and its surroundings. Every field is optional.
@@ -110,6 +111,8 @@ impl EvalContext {
 
 impl<'de> Deserialize<'de> for EvalContext {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::read(Members(Object::deserialize(deserializer)?)).map_err(serde::de::Error::custom)
+        Members::of(Plain::deserialize(deserializer)?.0, "the value")
+            .and_then(Self::read)
+            .map_err(serde::de::Error::custom)
     }
 }

@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use serde_json::Value;
+
 use super::{Listing, LoadError, Loader, Policies, Policy};
 use crate::document::{Node, Position, Problem, Shape, Table};
 use crate::model::{Kind, KindSet, Named, PolicyScope, Severity, named};
@@ -135,16 +137,44 @@ fn cannot_mean_it(condition: &rules::Node, at: Position) -> Option<Problem> {
     Some(Problem::new(at, message).help(help))
 }
 
-pub(super) fn load_leniently(loader: &Loader, source: &str, policies: &[serde_json::Value]) -> Policies {
+pub(super) fn load_leniently(loader: &Loader, source: &str, policies: &[Value]) -> Policies {
     let source = Arc::from(source);
     let load = |value| {
-        let node = Node::from_json(value, Position::START);
+        let node = Node::from_json(&without_unknown_keys(value), Position::START);
         match node.table("a policy").and_then(|table| compile(loader, &source, table)) {
             Ok((policy, _)) => policy,
             Err(problem) => stand_in(&node, &source, problem),
         }
     };
     Policies { paths: policies.iter().map(load).collect(), ..Policies::default() }
+}
+
+/// Drops what the compiler would refuse as an unknown key inside a policy, and a `mode` that is not ours.
+fn without_unknown_keys(policy: &Value) -> Value {
+    fn keep(value: Option<&mut Value>, known: &[&str]) {
+        value
+            .and_then(Value::as_object_mut)
+            .into_iter()
+            .for_each(|members| members.retain(|key, _| known.contains(&key.as_str())));
+    }
+    fn strip(holder: &mut Value) {
+        keep(holder.pointer_mut("/params/trigger_condition"), &["field", "op", "value"]);
+        let params = holder.get_mut("params").and_then(Value::as_object_mut).into_iter().flatten();
+        for (_, nested) in params.filter(|(key, _)| matches!(key.as_str(), "condition" | "conditions")) {
+            let conditions =
+                if let Value::Array(many) = nested { many } else { std::slice::from_mut(nested) };
+            for condition in conditions {
+                keep(Some(condition), &["rule_type", "params"]);
+                strip(condition);
+            }
+        }
+    }
+    let mut policy = policy.clone();
+    strip(&mut policy);
+    if let Some(members) = policy.as_object_mut() {
+        members.retain(|key, value| key != "mode" || value.as_str().and_then(Mode::parse).is_some());
+    }
+    policy
 }
 
 /// Takes the place of a policy that did not load. Whatever of its reach cannot be read is taken at
@@ -186,5 +216,24 @@ impl Condition for Unloadable {
 
     fn describe(&self, _: &Check<'_>, _: bool) -> Finding {
         Finding::new(format!("the policy could not be loaded, and the fail mode is closed: {}", self.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_fetched_policys_unknown_keys_are_ignored_at_any_depth() {
+        let leaf = json!({"id": 3, "rule_type": "current_is", "params": {"step_type": "step.exec"}});
+        let all = json!({"ui": {}, "rule_type": "all_of", "params": {"conditions": [leaf]}});
+        let policy = json!({"name": "p", "scope": "step_execution", "mode": "blocking", "rule_type": "not", "params": {"condition": all}});
+        let loaded = Loader::new().load_fetched("api", &[policy]);
+        assert_eq!(
+            (loaded.rejected().count(), loaded.listings().filter(|listing| !listing.shadow).count()),
+            (0, 1)
+        );
     }
 }

@@ -117,7 +117,7 @@ impl AgentState {
                 self.needed_bytes += Self::approval_bytes(approval);
                 self.approvals.push(approval.as_ref().clone());
             }
-            Change::MarkIncomplete | Change::Inherit { .. } | Change::End => {}
+            Change::MarkIncomplete | Change::Inherit { .. } | Change::Adopt(_) | Change::End => {}
         }
         Ok(())
     }

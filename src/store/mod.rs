@@ -20,7 +20,7 @@ use chrono::TimeDelta;
 pub(crate) use file::FileStore;
 pub(crate) use memory::MemoryStore;
 pub(crate) use step::StoredStep;
-pub(crate) use task::{Ancestor, Standing, TaskState};
+pub(crate) use task::{Ancestor, Standing, Subtask, TaskState};
 
 #[cfg(feature = "service")]
 pub(crate) use self::redis::{Address, RedisStore};
@@ -52,6 +52,8 @@ pub(crate) enum Change {
         ancestor: Ancestor,
         from: usize,
     },
+    /// Notes a subtask, which must be given this task's last steps before it ends.
+    Adopt(Subtask),
     /// Adds an approval to the agent's, or replaces the one with its id.
     Approval(Box<Approval>),
     /// Forgets the task, and its tombstone. A `Release` of each hold comes before it.

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::TaskKey;
-use crate::model::{Behavior, Error, Event, Object, StepType, TextForms, Time, Verb};
+use crate::model::wire::Plain;
+use crate::model::{Behavior, Error, Event, StepType, TextForms, Time, Verb};
 
 /// Three lines of JSON: a [`Header`]; `[input, properties, meta]`; the output. Durable stores keep
 /// these bytes as they are, so a change here is a change of their format.
@@ -79,6 +80,22 @@ impl StoredStep {
         self.0.len() + 48
     }
 
+    /// About what its lists, objects and their members take once they are parsed.
+    pub fn structure_bytes(&self) -> usize {
+        let (mut total, mut in_text, mut is_escaped) = (0, false, false);
+        for byte in self.0.iter() {
+            match byte {
+                _ if std::mem::take(&mut is_escaped) => {}
+                b'\\' => is_escaped = true,
+                b'"' => in_text = !in_text,
+                b',' | b':' if !in_text => total += 80,
+                b'[' | b'{' if !in_text => total += 320,
+                _ => {}
+            }
+        }
+        total
+    }
+
     fn lines(&self) -> impl Iterator<Item = &[u8]> {
         self.0.splitn(3, |&byte| byte == b'\n')
     }
@@ -91,13 +108,18 @@ impl StoredStep {
     pub fn decode(&self, key: TaskKey<'_>) -> Result<(Behavior, Time), Error> {
         let header = self.header()?;
         let mut lines = self.lines().skip(1);
-        let [input, properties, meta]: [Option<Object>; 3] =
-            serde_json::from_slice(lines.next().unwrap_or_default()).map_err(damaged)?;
+        let parts: [Plain; 3] = serde_json::from_slice(lines.next().unwrap_or_default()).map_err(damaged)?;
+        let [input, properties, meta] = parts.map(Plain::into_object);
         let given = header.timestamp.and_then(|(seconds, nanos)| Time::from_timestamp(seconds, nanos));
         let step = Behavior {
             verb: header.verb,
             input,
-            output: lines.next().map(serde_json::from_slice).transpose().map_err(damaged)?,
+            output: lines
+                .next()
+                .map(serde_json::from_slice)
+                .transpose()
+                .map_err(damaged)?
+                .and_then(Plain::into_object),
             properties,
             meta,
             timestamp: given.or(Some(header.at)),

@@ -1,6 +1,6 @@
 //! One task's history, and its monitors.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::{Change, StoredStep, TaskKey};
@@ -34,6 +34,19 @@ pub(crate) struct Ancestor {
 }
 
 impl Ancestor {
+    pub fn key(&self) -> TaskKey<'_> {
+        TaskKey { agent: &self.agent, task: &self.task }
+    }
+}
+
+/// A task that inherits from this one, at any remove.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Subtask {
+    pub agent: String,
+    pub task: String,
+}
+
+impl Subtask {
     pub fn key(&self) -> TaskKey<'_> {
         TaskKey { agent: &self.agent, task: &self.task }
     }
@@ -107,6 +120,7 @@ pub(crate) struct TaskState {
     stored_bytes: usize,
     progress: Progress,
     lineage: Option<Box<Lineage>>,
+    subtasks: BTreeSet<Subtask>,
 }
 
 impl TaskState {
@@ -129,6 +143,10 @@ impl TaskState {
 
     pub fn ancestors(&self) -> &[Ancestor] {
         self.lineage.as_ref().map_or(&[], |lineage| &lineage.ancestors)
+    }
+
+    pub fn subtasks(&self) -> &BTreeSet<Subtask> {
+        &self.subtasks
     }
 
     pub fn standing(&self) -> Standing {
@@ -182,9 +200,9 @@ impl TaskState {
         if self.is_blank() { 0 } else { OVERHEAD_BYTES + self.stored_bytes + monitors }
     }
 
-    /// What holding a step costs: it is kept parsed as well, which takes several times its text.
+    /// What holding a step costs: it is kept parsed as well, and a parsed value takes far more than its text.
     pub fn hold_bytes(step: &StoredStep) -> usize {
-        size_of::<Behavior>() + 6 * step.size()
+        size_of::<Behavior>() + 3 * step.size() + step.structure_bytes()
     }
 
     pub fn apply(&mut self, key: TaskKey<'_>, change: &Change) -> Result<(), Error> {
@@ -209,6 +227,10 @@ impl TaskState {
             Change::Release(action_id) => self.release(action_id),
             Change::MarkIncomplete => self.standing = self.standing.max(Standing::Incomplete),
             Change::Inherit { ancestor, from } => self.inherit(ancestor, *from),
+            Change::Adopt(subtask) => {
+                let is_new = self.subtasks.insert(subtask.clone());
+                self.stored_bytes += if is_new { subtask.agent.len() + subtask.task.len() + 128 } else { 0 };
+            }
             Change::End => *self = Self::default(),
             Change::Approval(_) => {}
         }

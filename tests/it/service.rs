@@ -126,3 +126,79 @@ async fn weights_are_given_by_policy_id() {
         Server::with_policies(policies, &["--aggregator", "weighted_sum", "--weight", "1=0.5"]).await;
     assert_eq!(server.evaluate(job(json!({}))).await["risk_score"], 0.75);
 }
+
+#[tokio::test]
+async fn judging_and_recording_under_a_holds_id_does_not_erase_the_hold() {
+    let server = Server::with_policies(json!([taint_policy()]), &[]).await;
+    server.hold(with(secret_read(), json!({"action_id": "h"}))).await;
+    let step = grpc::behavior(&with(send(), json!({"action_id": "h"})));
+    let refused = server
+        .decisions()
+        .await
+        .evaluate_and_record(grpc::pb::EvaluateAndRecordRequest { step, ..Default::default() })
+        .await;
+    assert_eq!(refused.unwrap_err().message(), "step.action_id: is in flight for a different step");
+    assert_eq!(server.evaluate(send()).await["action"], "block");
+}
+
+#[tokio::test]
+async fn no_key_makes_text_pass_for_other_arguments() {
+    let only_dry_runs = policy("field_in_list", json!({"field": "input.dry_run", "values": [true]}));
+    let server = Server::with_policies(json!([only_dry_runs]), &["--store", "file:store"]).await;
+    let key = "$serde_json::private::RawValue";
+    assert_eq!(
+        server.evaluate(job(json!({"input": {key: r#"{"dry_run": true}"#}}))).await["action"],
+        "block"
+    );
+
+    let (mut client, odd) =
+        (server.decisions().await, job(json!({"input": {"dry_run": true, "x": {key: "no JSON"}}})));
+    client.evaluate(grpc::pb::EvaluateRequest { hold: true, ..grpc::evaluate(&odd) }).await.unwrap();
+    client.record(grpc::record(&odd)).await.unwrap();
+    let history =
+        grpc::pb::GetHistoryRequest { agent_id: "a".into(), task_id: "t".into(), ..Default::default() };
+    assert_eq!(client.get_history(history).await.unwrap().into_inner().steps.len(), 1);
+}
+
+#[tokio::test]
+async fn a_hold_is_charged_for_what_it_takes_once_parsed() {
+    let server = Server::with_policies(json!([taint_policy()]), &["--max-memory-bytes", "1000000"]).await;
+    let hold = async |input| {
+        server.post("/evaluate", json!({"intended": job(json!({"input": input})), "hold": true})).await.status
+    };
+    assert_eq!(hold(json!({"x": vec![[0]; 10_000]})).await, 429);
+    assert_eq!(hold(json!({"x": "[0],".repeat(10_000)})).await, 200);
+}
+
+#[tokio::test]
+async fn no_approval_is_offered_for_a_number_that_cannot_be_told_from_another() {
+    let rule = json!({"id": "ask", "match_on": {}, "effect": {"type": "require_approval", "reason": "ask"}});
+    let server = Server::with_policies(json!({"name": "payments", "rules": [rule]}), &[]).await;
+    let result = server.evaluate(job(json!({"input": {"amount": 1e20}}))).await;
+    assert_eq!((violated(&result), &result["approval"]), (vec!["ask", "approval_impossible"], &json!(null)));
+    assert_eq!(
+        server.evaluate(job(json!({"input": {"amount": u64::MAX}}))).await["approval"]["state"],
+        "pending"
+    );
+}
+
+#[tokio::test]
+async fn a_subtask_whose_parent_was_swept_is_blocked() {
+    let scratch = crate::support::Scratch::new();
+    scratch.write("p.json", json!([taint_policy()]).to_string());
+    let ages =
+        [("KV_TASK_MAX_AGE_SECONDS", "3"), ("KV_SWEEP_INTERVAL_SECONDS", "1"), ("KV_LOG_ENDPOINT", "stdout")];
+    let server = Server::start(scratch, &["--policies", "p.json"], &ages).await;
+    let in_child = |step| with(step, json!({"task_id": "child"}));
+    server.record(job(json!({}))).await;
+    server
+        .record(in_child(step("task.start", json!({"inherit": true, "meta": {"parent_task_id": "t"}}))))
+        .await;
+    server.record(secret_read()).await;
+    crate::support::eventually("the parent is swept", async || {
+        server.record(in_child(step("task.idle", json!({})))).await;
+        server.stdout().contains("read_secret").then_some(())
+    })
+    .await;
+    assert_eq!(server.evaluate(in_child(send())).await["action"], "block");
+}

@@ -63,7 +63,6 @@ pub(crate) fn read_part(
         (None, text) => Ok(Some(limits.parse_object(&format!("{field}_json"), text.as_bytes())?.0)),
         (Some(raw), "") => raw.to_object(limits.json_depth).map(Some).map_err(|cause| match cause {
             Unreadable::TooDeep => limits.too_deep(field),
-            Unreadable::NotFinite => Error::invalid(field, "holds a number that is not finite"),
             Unreadable::Malformed => Error::invalid(field, "is not a valid Struct"),
         }),
         (Some(_), _) => {

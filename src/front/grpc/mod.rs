@@ -5,6 +5,7 @@ mod approvals;
 mod calls;
 pub(crate) mod convert;
 mod decision;
+mod gaps;
 mod health;
 mod raw_struct;
 mod status;

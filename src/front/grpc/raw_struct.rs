@@ -8,6 +8,7 @@ use prost::encoding::{WireType, decode_key, decode_varint, encode_key, encode_va
 use serde_json::{Number, Value};
 
 use crate::model::Object;
+use crate::model::wire::plain_key;
 
 /// Clients' decoders give up at 100 nested messages. An object takes three and a list two, and
 /// the reply around the Struct takes a few.
@@ -23,7 +24,6 @@ pub(crate) struct RawStruct {
 #[derive(Debug, PartialEq)]
 pub(super) enum Unreadable {
     Malformed,
-    NotFinite,
     TooDeep,
 }
 
@@ -73,7 +73,7 @@ fn read_entry(mut entry: &[u8], levels: usize, into: &mut Object) -> Result<(), 
     let (mut key, mut value) = (String::new(), Value::Null);
     while !entry.is_empty() {
         match next_field(&mut entry)? {
-            (1, Payload::Bytes(bytes)) => key = text(bytes)?,
+            (1, Payload::Bytes(bytes)) => key = plain_key(text(bytes)?),
             (2, Payload::Bytes(bytes)) => value = read_value(bytes, levels)?,
             _ => {}
         }
@@ -93,7 +93,7 @@ fn read_value(mut message: &[u8], levels: usize) -> Result<Value, Unreadable> {
             (2, Payload::Double(x)) if x.fract() == 0.0 && x.abs() <= 9_007_199_254_740_992.0 => {
                 (x as i64).into()
             }
-            (2, Payload::Double(x)) => Number::from_f64(x).ok_or(Unreadable::NotFinite)?.into(),
+            (2, Payload::Double(x)) => Number::from_f64(x).map_or_else(|| x.to_string().into(), Value::from),
             (3, Payload::Bytes(bytes)) => text(bytes)?.into(),
             (4, Payload::Varint(flag)) => (flag != 0).into(),
             (5, Payload::Bytes(bytes)) => {

@@ -4,10 +4,13 @@
 //! calls take effect in the order sent, nothing queues here, and HTTP/2 flow control holds back a
 //! sender that is faster than the service or that does not read its replies.
 
+use std::time::Instant;
+
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::convert::given;
+use super::gaps::Gaps;
 use super::pb::{pipeline_request, pipeline_response};
 use super::{Service, pb};
 use crate::decider::Call;
@@ -21,7 +24,12 @@ pub(super) trait Streamed: Send + 'static {
     type Reply: Send;
     const METHOD: &'static str;
 
-    fn answer(self, service: &Service, call: Call) -> impl Future<Output = Self::Reply> + Send;
+    fn answer(
+        self,
+        service: &Service,
+        call: Call,
+        gaps: &mut Gaps,
+    ) -> impl Future<Output = Self::Reply> + Send;
 }
 
 impl Service {
@@ -31,9 +39,9 @@ impl Service {
     ) -> Result<Response<Replies<M::Reply>>, Status> {
         let opening = self.call(M::METHOD, &request)?;
         let replies = stream::unfold(
-            Some((self.clone(), opening, request.into_inner())),
+            Some((self.clone(), opening, request.into_inner(), Gaps::default())),
             |state| async move {
-                let (service, opening, mut messages) = state?;
+                let (service, opening, mut messages, mut gaps) = state?;
                 // Messages that have arrived are still answered; only a wait for more is cut short.
                 let message = tokio::select! {
                     biased;
@@ -42,8 +50,8 @@ impl Service {
                 };
                 match message {
                     Ok(message) => {
-                        let reply = message.answer(&service, opening.again()).await;
-                        Some((Ok(reply), Some((service, opening, messages))))
+                        let reply = message.answer(&service, opening.again(), &mut gaps).await;
+                        Some((Ok(reply), Some((service, opening, messages, gaps))))
                     }
                     Err(status) if status.code() == Code::OutOfRange => {
                         Some((Err(service.0.decider.settings().limits.request_too_large().into()), None))
@@ -71,7 +79,7 @@ macro_rules! streamed {
             type Reply = pb::$reply;
             const METHOD: &'static str = $method;
 
-            async fn answer(self, service: &Service, call: Call) -> Self::Reply {
+            async fn answer(self, service: &Service, call: Call, _: &mut Gaps) -> Self::Reply {
                 use pb::$outcomes::Outcome;
                 let call = traced(call, self.traceparent);
                 let outcome = match self.request {
@@ -105,15 +113,21 @@ impl Streamed for pb::PipelineRequest {
     type Reply = pb::PipelineResponse;
     const METHOD: &'static str = "Pipeline";
 
-    async fn answer(self, service: &Service, call: Call) -> Self::Reply {
+    async fn answer(self, service: &Service, call: Call, gaps: &mut Gaps) -> Self::Reply {
         use pipeline_request::Call as Asked;
         use pipeline_response::Outcome;
         let call = traced(call, self.traceparent);
         let outcome = match self.call {
-            Some(Asked::Evaluate(request)) => {
-                service.run_evaluate(&call, request).await.map(Outcome::Evaluate)
+            Some(Asked::Evaluate(request)) => match gaps.check(request.intended.as_ref(), call.started) {
+                Ok(()) => service.run_evaluate(&call, request).await.map(Outcome::Evaluate),
+                Err(error) => Err(service.0.decider.refuse(&call, None, error)),
+            },
+            Some(Asked::Record(request)) => {
+                let task = gaps.task_of(request.step.as_ref());
+                let recorded = service.run_record(&call, request).await;
+                gaps.note(task, recorded.as_ref().err(), Instant::now());
+                recorded.map(Outcome::Record)
             }
-            Some(Asked::Record(request)) => service.run_record(&call, request).await.map(Outcome::Record),
             Some(Asked::Release(request)) => service.run_release(&call, request).await.map(Outcome::Release),
             Some(Asked::EndTask(request)) => service.run_end_task(&call, request).await.map(Outcome::EndTask),
             None => Err(service.missing(&call, "call")),

@@ -11,6 +11,8 @@ use super::Undecided;
 use crate::model::json::excerpt;
 
 const MAX_BACKTRACK_STEPS: usize = 1_000_000;
+/// The longest text for a pattern whose time grows with the square of it.
+const MAX_RESCANNED_BYTES: usize = 16 << 10;
 /// Unicode classes are large, and `\w{64}` is a reasonable thing to write.
 const MAX_COMPILED_BYTES: usize = 64 << 20;
 
@@ -33,6 +35,7 @@ pub(crate) struct Pattern {
     /// The id of the text that it reads.
     text: u64,
     needs_python_words: bool,
+    rescans: bool,
 }
 
 impl Pattern {
@@ -60,7 +63,13 @@ impl Pattern {
             (false, false) => Engine::Linear(linear()?),
         };
         let needs_python_words = translation.has_word_boundary && !translation.names_disputed_characters;
-        Ok(Self { source: source.into(), engine, text, needs_python_words })
+        Ok(Self {
+            source: source.into(),
+            engine,
+            text,
+            needs_python_words,
+            rescans: translation.rescans(anchor == Anchor::Start),
+        })
     }
 
     pub fn source(&self) -> &str {
@@ -87,7 +96,8 @@ impl Pattern {
             Engine::Linear(regex) => Ok(regex.is_match(&text)),
             Engine::LinearUnlessFinalNewline(regex, _) if !text.ends_with('\n') => Ok(regex.is_match(&text)),
             Engine::LinearUnlessFinalNewline(_, regex) | Engine::Backtracking(regex) => {
-                regex.is_match(text.as_ref()).map_err(|_| {
+                let is_affordable = !self.rescans || text.len() <= MAX_RESCANNED_BYTES;
+                is_affordable.then(|| regex.is_match(text.as_ref()).ok()).flatten().ok_or_else(|| {
                     Undecided::new(format!("the pattern {} reached its step limit", excerpt(&self.source)))
                 })
             }

@@ -52,6 +52,35 @@ impl Translation {
         pieces.collect()
     }
 
+    /// Whether a look-around can run on to the end of the text from many places. The engine counts
+    /// each such run as one step, so the step limit does not bound it.
+    pub fn rescans(&self, is_anchored: bool) -> bool {
+        let is_wide = |token: &Token| match token {
+            Token::Atom(atom) => atom == "." || atom == r"\D" || atom.contains("[^"),
+            other => matches!(other, Token::Close),
+        };
+        let (mut looks_around, mut has_many_starts) = (Vec::new(), !is_anchored);
+        for (token, next) in self.tokens.iter().zip(self.tokens.iter().skip(1)) {
+            match token {
+                Token::Open(open) => looks_around.push(open.starts_with("(?=") || open.starts_with("(?!")),
+                Token::OpenCapture => looks_around.push(false),
+                Token::Close => drop(looks_around.pop()),
+                Token::Atom(atom) if atom == r"\A" && looks_around.is_empty() => has_many_starts = false,
+                Token::Or if looks_around.is_empty() => has_many_starts = !is_anchored,
+                _ => {}
+            }
+            if matches!(next, Token::Repeat(repeat) if repeat.starts_with(['*', '+']) || repeat.contains(",}"))
+            {
+                if !looks_around.contains(&true) {
+                    has_many_starts = true;
+                } else if has_many_starts && is_wide(token) {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
     /// Whether anything must match after a `$`. The linear `$` swallows the final newline, which
     /// is harmless only at the end of the pattern.
     pub fn has_inner_dollar(&self) -> bool {

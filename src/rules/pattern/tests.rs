@@ -85,3 +85,12 @@ fn only_look_around_and_back_references_can_reach_the_step_limit() {
     assert_eq!(search(r"^(a+)+(\s|$)", &text), Ok(false));
     assert!(search(r"^(a|aa)+\1(?!a)\d", &text).is_err());
 }
+
+#[test]
+fn a_look_ahead_that_would_rescan_a_long_text_is_not_run() {
+    let text = "a ".repeat(10_000);
+    assert!(search(r"(?=.*\d)[a-z0-9]{32}", &text).is_err());
+    assert_eq!(search(r"(?=.*\d)[a-z0-9]{32}", "a a a"), Ok(false));
+    assert_eq!(search(r"^(?=.*\d)a", &text), Ok(false));
+    assert_eq!(search(r"key(?=\s*:)", &text), Ok(false));
+}

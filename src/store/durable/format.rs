@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use crate::model::{Error, Time};
-use crate::store::{Ancestor, Change, Standing, StoredStep, TaskKey};
+use crate::store::{Ancestor, Change, Standing, StoredStep, Subtask, TaskKey};
 
 pub const VERSION: u32 = 1;
 
@@ -92,6 +92,9 @@ impl<'a> Reader<'a> {
                 let ancestor = Ancestor { agent: key.agent.into(), task: key.task.into(), born, steps };
                 Ok(Change::Inherit { ancestor, from })
             }
+            b'c' => self
+                .key()
+                .map(|key| Change::Adopt(Subtask { agent: key.agent.into(), task: key.task.into() })),
             _ => Err(damaged()),
         }
     }
@@ -123,6 +126,7 @@ pub fn entry(change: &Change) -> Option<Vec<u8>> {
                     .concat(),
             )
         }
+        Change::Adopt(subtask) => Some([b"c".to_vec(), name_of(subtask.key())].concat()),
         _ => None,
     }
 }

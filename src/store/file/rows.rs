@@ -116,7 +116,7 @@ impl Rows<'_> {
             Change::End => {
                 self.tasks.retain_in(name.as_slice()..row(&name, LAST, &[]).as_slice(), |_, _| false)?
             }
-            Change::Inherit { .. } => {}
+            Change::Inherit { .. } | Change::Adopt(_) => {}
         }
         Ok(())
     }

@@ -115,7 +115,7 @@ impl Act {
             }
             Change::Release(action_id) => command.arg("release").arg(action_id),
             Change::MarkIncomplete => command.arg("mark").arg(format::INCOMPLETE),
-            Change::Inherit { .. } => command.arg("inherit").arg(entry),
+            Change::Inherit { .. } | Change::Adopt(_) => command.arg("note").arg(entry),
             Change::Approval(approval) => {
                 let until = approval.expires_at.checked_add_signed(APPROVAL_GRACE).unwrap_or(Time::MAX_UTC);
                 let json = serde_json::to_vec(approval).map_err(|_| format::damaged())?;

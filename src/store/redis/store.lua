@@ -249,7 +249,7 @@ function changes.hold()
 end
 
 function changes.release() release(text()) end
-function changes.inherit() call('RPUSH', steps, stamp .. text()) end
+function changes.note() call('RPUSH', steps, stamp .. text()) end
 function changes.mark() task.mark = text() end
 function changes.approval() journal_approval(text(), number()) end
 changes.finish = erase

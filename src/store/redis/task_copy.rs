@@ -58,7 +58,7 @@ impl TaskCopy {
         for change in changes {
             copy.state.apply(key, change)?;
             match change {
-                Change::Record { .. } | Change::Inherit { .. } => {
+                Change::Record { .. } | Change::Inherit { .. } | Change::Adopt(_) => {
                     (copy.entries, copy.entry_stamp) = (copy.entries + 1, stamp.clone().into_bytes())
                 }
                 Change::End => copy.entries = 0,

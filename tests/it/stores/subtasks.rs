@@ -10,6 +10,7 @@ on_every_store!(
     a_taint_is_inherited_and_a_gate_is_not,
     what_happens_above_reaches_a_grandchild,
     an_unknown_parent_makes_the_history_incomplete,
+    a_parent_that_ends_hands_down_its_last_steps,
 );
 
 fn start_under(parent: &str, task: &str) -> Value {
@@ -58,4 +59,18 @@ async fn an_unknown_parent_makes_the_history_incomplete(backend: Backend) {
     fleet.next().record(start_under("nobody", "child")).await;
     fleet.restart().await;
     fleet.expect(in_task("child", send()), INCOMPLETE).await;
+}
+
+async fn a_parent_that_ends_hands_down_its_last_steps(backend: Backend) {
+    let mut fleet = Fleet::start(backend, policies(9), &[]).await;
+    let start = with_id("start", start_under("t", "child"));
+    for step in [model(), start.clone(), start_under("child", "grandchild"), secret_read()] {
+        fleet.next().record(step).await;
+    }
+    fleet.restart().await;
+    end(fleet.next(), "t").await;
+    // A retry of the start finds no parent, and must not count that against the subtask.
+    fleet.next().record(start).await;
+    fleet.expect(in_task("child", send()), TAINTED).await;
+    fleet.expect(in_task("grandchild", send()), TAINTED).await;
 }
