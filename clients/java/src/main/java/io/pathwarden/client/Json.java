@@ -44,7 +44,7 @@ final class Json {
   static JsonElement tree(Object value) {
     try {
       // Gson writes an anonymous class as null, which would hide it from every policy.
-      JsonElement tree = GSON.toJsonTree(value instanceof Map<?, ?> map ? new LinkedHashMap<>(map) : value);
+      JsonElement tree = GSON.toJsonTree(value);
       if (tree.isJsonNull() && value != null && !(value instanceof Optional || value instanceof JsonElement)) {
         throw new IllegalArgumentException(value.getClass().getName() + " has no JSON form");
       }
