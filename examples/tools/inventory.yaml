@@ -23,13 +23,14 @@ tools:
     arguments:
       to: {type: array}
       cc: {type: array}
+      bcc: {type: array}
       body: {type: string, sensitive: true}
     step_type: step.resource
     verb: POST
     properties:
-      target.ids: {argument: [to, cc], take: addresses}
+      target.ids: {argument: [to, cc, bcc], take: addresses}
       target.trust:
-        argument: [to, cc]
+        argument: [to, cc, bcc]
         labels:
           - {value: external, outside: [example.com]}
         otherwise: internal

@@ -9,7 +9,7 @@ rules:
       resources:
         [bash, sh, shell, exec, execute, terminal, run_command, execute_command, shell_exec, start_process]
       parameters:
-        command: '\brm\s(?:[^;&|\n]*\s)?(?:-[a-zA-Z]*(?:[rR][a-zA-Z]*f|f[a-zA-Z]*[rR])|(?:-[a-zA-Z]*[rR]|--recursive)[^;&|\n]*\s(?:-[a-zA-Z]*f|--force)|(?:-[a-zA-Z]*f|--force)[^;&|\n]*\s(?:-[a-zA-Z]*[rR]|--recursive))|\b(?:mkfs|wipefs|shred|shutdown|reboot)\b|\bdd\s.*\bof='
+        command: '(?s)\brm\s(?:(?:[^;&|\n]|\\[\n;&|]|''[^'']*''|"[^"]*")*\s)?(?:-[a-zA-Z]*(?:[rR][a-zA-Z]*f|f[a-zA-Z]*[rR])|(?:-[a-zA-Z]*[rR]|--recursive)(?:[^;&|\n]|\\[\n;&|]|''[^'']*''|"[^"]*")*\s(?:-[a-zA-Z]*f|--force)|(?:-[a-zA-Z]*f|--force)(?:[^;&|\n]|\\[\n;&|]|''[^'']*''|"[^"]*")*\s(?:-[a-zA-Z]*[rR]|--recursive))|\b(?:mkfs|wipefs|shred|shutdown|reboot)\b|\bdd\s.*\bof='
     effect:
       type: deny
       reason: This command destroys data or stops the machine.

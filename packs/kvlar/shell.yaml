@@ -8,7 +8,7 @@ rules:
     match_on:
       resources: &shells [bash, sh, shell, exec, execute, run_command, execute_command, shell_exec]
       parameters:
-        command: '\brm\s(?:[^;&|\n]*\s)?(?:-[a-zA-Z]*(?:[rR][a-zA-Z]*f|f[a-zA-Z]*[rR])|(?:-[a-zA-Z]*[rR]|--recursive)[^;&|\n]*\s(?:-[a-zA-Z]*f|--force)|(?:-[a-zA-Z]*f|--force)[^;&|\n]*\s(?:-[a-zA-Z]*[rR]|--recursive))'
+        command: '\brm\s(?:(?:[^;&|\n]|\\[\n;&|]|''[^'']*''|"[^"]*")*\s)?(?:-[a-zA-Z]*(?:[rR][a-zA-Z]*f|f[a-zA-Z]*[rR])|(?:-[a-zA-Z]*[rR]|--recursive)(?:[^;&|\n]|\\[\n;&|]|''[^'']*''|"[^"]*")*\s(?:-[a-zA-Z]*f|--force)|(?:-[a-zA-Z]*f|--force)(?:[^;&|\n]|\\[\n;&|]|''[^'']*''|"[^"]*")*\s(?:-[a-zA-Z]*[rR]|--recursive))'
     effect:
       type: deny
       reason: Recursive forced deletion cannot be undone.
@@ -17,7 +17,7 @@ rules:
     match_on:
       resources: *shells
       parameters:
-        command: '\brm\s(?:[^;&|\n]*\s)?(?:-[a-zA-Z]*f|--force)'
+        command: '\brm\s(?:(?:[^;&|\n]|\\[\n;&|]|''[^'']*''|"[^"]*")*\s)?(?:-[a-zA-Z]*f|--force)'
     effect:
       type: deny
       reason: Forced file deletion cannot be undone.
@@ -35,7 +35,7 @@ rules:
     match_on:
       resources: *shells
       parameters:
-        command: '\bdd\s.*\b(?:if|of)='
+        command: '(?s)\bdd\s.*\b(?:if|of)='
     effect:
       type: deny
       reason: Raw disk operations can erase a disk.
@@ -44,7 +44,7 @@ rules:
     match_on:
       resources: *shells
       parameters:
-        command: '\bchmod\s(?:.*\s)?(?:[0-7]?[0-7]{2}[2367]\b|[ug]*[ao][ugo]*[+=][rx]*w)'
+        command: '(?s)\bchmod\s(?:.*\s)?(?:[0-7]?[0-7]{2}[2367]\b|[ug]*[ao][ugo]*[+=][rx]*w)'
     effect:
       type: deny
       reason: Files may not be made world-writable.
@@ -53,7 +53,7 @@ rules:
     match_on:
       resources: *shells
       parameters:
-        command: '\bch(?:mod|own|grp)\s(?:.*\s)?(?:-[a-z]*R|--recursive)'
+        command: '(?s)\bch(?:mod|own|grp)\s(?:.*\s)?(?:-[a-z]*R|--recursive)'
     effect:
       type: deny
       reason: Owners and modes may not be changed for a whole tree.
@@ -225,7 +225,7 @@ rules:
     match_on:
       resources: *shells
       parameters:
-        command: '\bfind\s.*-[''"]*(?:e[''"]*x[''"]*e|o[''"]*k|d[''"]*e[''"]*l|f[''"]*[pl])|\bfind\s(?:[^''"]|''[^'']*''|"[^"]*")*[*?]'
+        command: '(?s)\bfind\s.*-[''"]*(?:e[''"]*x[''"]*e|o[''"]*k|d[''"]*e[''"]*l|f[''"]*[pl])|\bfind\s(?:[^''"]|''[^'']*''|"[^"]*")*[*?]'
     effect:
       type: require_approval
       reason: A find that runs, deletes or writes needs human approval.
@@ -235,7 +235,7 @@ rules:
     match_on:
       resources: *shells
       parameters:
-        command: '\A *(?:(?:ls|cat|echo|grep|pwd|find|wc|head|tail|stat|du|df|diff|which|whoami)(?: (?:[\w ./*?=:,+@%~-]|''[^'']*''|"[^"$`\\]*")*)?(?:\| *|\z))+\z'
+        command: '\A *(?:(?:ls|cat|echo|grep|pwd|find|wc|head|tail|stat|du|df|diff|which|whoami)(?: (?:[\w ./*?=:,+@%~-]|''[^''\n]*''|"[^"$`\\\n]*")*)?(?:\| *|\z))+\z'
     effect: {type: allow}
 
   - id: approve-other-commands

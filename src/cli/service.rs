@@ -15,6 +15,7 @@ use crate::actors::approvals::ApprovalNews;
 use crate::decider::Decider;
 use crate::front::Shared;
 use crate::front::auth::Authenticator;
+use crate::policy::FailMode;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -49,6 +50,10 @@ impl Args {
     /// Whether any source is named, so that the default pack does not stand in.
     pub fn names_a_source(&self) -> bool {
         !self.policies.is_empty() || self.platform.is_used()
+    }
+
+    pub fn fail_closed_by_default(&mut self) {
+        self.platform.fail_mode.get_or_insert(FailMode::Closed);
     }
 
     pub fn task_max_age(&self) -> std::time::Duration {

@@ -3,6 +3,7 @@
 mod checksums;
 mod detectors;
 mod keys;
+mod members;
 mod numbers;
 mod redactor;
 mod spans;

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde_json::Value;
 
 use super::keys::SecretKeys;
-use super::{Detectors, MASK};
+use super::{Detectors, MASK, members};
 use crate::model::{Behavior, Event, Object, json, named};
 
 /// How many times JSON may be wrapped in text, as an MCP result is once, and still be read.
@@ -145,8 +145,7 @@ impl Walk<'_> {
     fn object(self, object: &Object) -> Option<Object> {
         let (mut shown, mut namesakes) = (None::<Object>, 1);
         for (index, (key, value)) in object.iter().enumerate() {
-            let is_secret = self.keys.matches(key) || is_among(key, self.sensitive);
-            let new_value = if is_secret { Some(MASK.into()) } else { self.value(value) };
+            let new_value = if self.is_secret(key) { Some(MASK.into()) } else { self.value(value) };
             let new_key = self.text(key);
             if shown.is_none() && (new_key.is_some() || new_value.is_some()) {
                 shown = Some(object.iter().take(index).map(|(k, v)| (k.clone(), v.clone())).collect());
@@ -175,10 +174,15 @@ impl Walk<'_> {
         let may_be_json = self.wrappings < MAX_WRAPPINGS && text.trim_start().starts_with(['{', '[']);
         let wrapped = may_be_json.then(|| serde_json::from_str(text).ok()).flatten();
         let inner = Self { wrappings: self.wrappings + 1, ..self };
-        wrapped
-            .and_then(|value| inner.value(&value))
-            .map(|shown| shown.to_string())
-            .or_else(|| self.text(text))
+        if let Some(value) = wrapped {
+            return inner.value(&value).map(|shown| shown.to_string()).or_else(|| self.text(text));
+        }
+        let masked = members::mask(text, |key| self.is_secret(key));
+        self.text(masked.as_deref().unwrap_or(text)).or(masked)
+    }
+
+    fn is_secret(self, key: &str) -> bool {
+        self.keys.matches(key) || is_among(key, self.sensitive)
     }
 
     fn text(self, text: &str) -> Option<String> {

@@ -177,3 +177,18 @@ fn a_sensitive_value_is_masked_where_its_step_repeats_it() {
     assert_eq!(shown["output"], json!({"text": "paid [REDACTED]"}));
     assert_eq!(shown["properties"], json!({"target": {"ids": [MASK, MASK, 3]}}));
 }
+
+#[test]
+fn keys_are_masked_in_json_that_does_not_parse() {
+    for (text, wanted) in [
+        (r#"{"token": "a\"b:\\", "kept": "é"#, r#"{"token": "@", "kept": "é"#),
+        (r#"[{"n": 1, "password" : "cut sho"#, r#"[{"n": 1, "password" : "@""#),
+        (r#"1, "secrets": {"a": ["}"], "token": 2}, "cvv":123}"#, r#"1, "secrets": "@", "cvv":"@"}"#),
+        (r#"{"text":"{\"note\":\"a\\\"b\",\"n\":1"#, r#"{"text":"{\"note\":\"@\",\"n\":1"#),
+        (r#"Got {"pass\u0077ord": "a"}."#, r#"Got {"pass\u0077ord": "@"}."#),
+        (r#"{"total_tokens": 5, "a": "token: b"#, r#"{"total_tokens": 5, "a": "token: b"#),
+    ] {
+        let shown = redacted(json!({"text": text}), Part::ToolResult, &[]);
+        assert_eq!(shown["text"], wanted.replace('@', MASK));
+    }
+}

@@ -84,7 +84,9 @@ impl Entry {
             }
             Event::Recorded { call, set, step, sent, number, context, result, repeated } => {
                 let mut entry = Self::called(Kind::Step, call, None);
-                entry.add_step(set, step, sent);
+                // A retry's output is not the one in the history, and may be of any size.
+                let bare = repeated.then(|| Behavior { output: None, ..step.clone() });
+                entry.add_step(set, bare.as_ref().unwrap_or(step), sent);
                 entry.add_result(set, context, result);
                 (entry.record.summary.step_number, entry.record.summary.repeated) =
                     (Some(number.into()), repeated);

@@ -1,5 +1,6 @@
 //! `pathwarden proxy`.
 
+mod ignored;
 mod kvlar_config;
 mod launch;
 mod transport;
@@ -74,7 +75,12 @@ pub(crate) struct Args {
 
 pub(crate) fn run(mut args: Args) -> anyhow::Result<ExitCode> {
     args.service.telemetry.start_logging()?;
-    args.complete()?;
+    let flags = std::env::args_os().skip_while(|word| word != "proxy").skip(1);
+    let given = ignored::Given::by(flags)?;
+    args.complete(&given)?;
+    if args.server.is_some() {
+        ignored::warn_of_variables();
+    }
     let runtime = tokio::runtime::Runtime::new()?;
     let served = runtime.block_on(serve(args));
     // A read of standard input cannot be interrupted.
@@ -88,7 +94,7 @@ pub(super) fn check(flags: &[String]) -> anyhow::Result<()> {
     // The client will start it, in another environment than this one.
     let matches = command.mut_args(|arg| arg.env(None)).try_get_matches_from(flags)?;
     let mut args = Args::from_arg_matches(&matches)?;
-    args.complete()?;
+    args.complete(&ignored::Given::by(flags.iter().map(Into::into))?)?;
     match &args.server {
         Some(address) => super::block_on(async { args.credentials.connect_lazily(address).map(drop) }),
         None => args.service.policies.load().map(drop),
@@ -158,18 +164,13 @@ fn own_variables() -> Vec<OsString> {
 
 impl Args {
     /// Fills in what Kvlar's config file and defaults say, and refuses what would be ignored.
-    fn complete(&mut self) -> anyhow::Result<()> {
-        kvlar_config::apply(self)?;
-        let policies = &self.service.policies;
+    fn complete(&mut self, given: &ignored::Given) -> anyhow::Result<()> {
         if self.server.is_some() {
-            let names_policies =
-                !policies.is_empty() || !policies.shadow.is_empty() || policies.config.is_some();
-            if names_policies || policies.inventory.is_some() || self.service.approvals.has_webhook() {
-                bail!(
-                    "with --server the service decides: give it the policies, the inventory and the approval webhook"
-                );
-            }
-        } else if !self.service.names_a_source() {
+            return self.leave_to_the_service(given);
+        }
+        kvlar_config::apply(self)?;
+        self.service.fail_closed_by_default();
+        if !self.service.names_a_source() {
             self.service.policies.policies.extend(default_policy());
         }
         Ok(())

@@ -36,16 +36,10 @@ pub(super) struct Args {
     /// How often policies are fetched again
     #[arg(long, env = "KV_POLICY_TTL_SECONDS", value_name = "N", default_value = "300", value_parser = seconds)]
     policy_ttl_seconds: Duration,
-    /// A step whose policies are not there is allowed if `open`, and blocked if `closed`
-    #[arg(
-        long,
-        alias = "policy-fail-mode",
-        env = "KV_POLICY_FAIL_MODE",
-        value_name = "MODE",
-        default_value = "open"
-    )]
+    /// A step whose policies are not there is allowed if `open`, and blocked if `closed` [default: open; for the proxy, closed]
+    #[arg(long, alias = "policy-fail-mode", env = "KV_POLICY_FAIL_MODE", value_name = "MODE")]
     #[arg(value_parser = |text: &str| text.trim().to_lowercase().parse::<FailMode>())]
-    fail_mode: FailMode,
+    pub fail_mode: Option<FailMode>,
     /// A file that keeps the last fetched set, for a start while the platform is down
     #[arg(long, env = "KV_POLICY_CACHE_PATH", value_name = "FILE")]
     policy_cache_path: Option<PathBuf>,
@@ -120,7 +114,8 @@ impl Args {
             cache_path: self.policy_cache_path.clone(),
             cache_max_age: self.policy_cache_max_age_seconds,
         };
-        Ok(Plan { selection, watch, platform, ttl: self.policy_ttl_seconds, fail_mode: self.fail_mode })
+        let fail_mode = self.fail_mode.unwrap_or(FailMode::Open);
+        Ok(Plan { selection, watch, platform, ttl: self.policy_ttl_seconds, fail_mode })
     }
 
     pub fn outbound(&self) -> anyhow::Result<Outbound> {

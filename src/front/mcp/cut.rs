@@ -48,14 +48,6 @@ fn head(text: &str, bytes: usize) -> String {
     text.get(..text.floor_char_boundary(bytes)).unwrap_or_default().into()
 }
 
-/// Pieces of at most `bytes` that overlap, so that nothing short is only seen in halves.
-pub(super) fn pieces(text: &str, bytes: usize) -> impl Iterator<Item = &str> {
-    let starts = (0..text.len()).step_by((bytes - bytes / 16).max(1));
-    starts.filter_map(move |start| {
-        text.get(text.floor_char_boundary(start)..text.floor_char_boundary(start + bytes))
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use serde_json::json;
@@ -83,13 +75,5 @@ mod tests {
         );
         assert!(size(&cut(json!({"a": vec![vec![1; 100]; 100]}), 300, 64).unwrap()) <= 300);
         assert_eq!(cut(json!({"a": 1}), 0, 1), Some(Object::new()));
-    }
-
-    #[test]
-    fn every_short_run_is_whole_in_some_piece() {
-        for at in 0..400 {
-            let text = format!("{}secret{}", "é".repeat(at), "é".repeat(400 - at));
-            assert!(pieces(&text, 161).any(|piece| piece.contains("secret")), "{at}");
-        }
     }
 }

@@ -8,7 +8,6 @@ use async_trait::async_trait;
 use crate::decider::{Admission, Call, Caller, Evaluation};
 use crate::front::Shared;
 use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object};
-use crate::policy::Trigger;
 use crate::store::TaskKey;
 
 /// No call carries a context: that is the operator's to give, with `--agents`.
@@ -34,9 +33,6 @@ pub(crate) trait Decisions: Send + Sync {
 
     /// `None` if it is not known here.
     fn policy_count(&self) -> Option<usize>;
-
-    /// False only if it is certain that no policy looks at results.
-    fn may_redact(&self) -> bool;
 
     /// Whether a request may be of any size, as one that crosses no wire may.
     fn takes_any_size(&self) -> bool;
@@ -85,10 +81,6 @@ impl Decisions for InProcess {
 
     fn policy_count(&self) -> Option<usize> {
         Some(self.0.sources.status().policy_count)
-    }
-
-    fn may_redact(&self) -> bool {
-        self.0.decider.policies().policies.tools.iter().any(|rule| rule.trigger == Trigger::AfterCall)
     }
 
     fn takes_any_size(&self) -> bool {

@@ -17,9 +17,8 @@ const RETRY_PAUSES: [Duration; 3] =
     [Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
 /// Room in a request for the ids and the other small fields.
 const ENVELOPE_BYTES: usize = 2_048;
-const LEAST_PIECE_BYTES: usize = 4_096;
 const TOO_LARGE: &str =
-    "The call was made, but a policy redacts its result, which is too large for Pathwarden to redact.";
+    "The call was made, but a policy may redact its result, which is too large for Pathwarden to check.";
 
 /// A step in flight.
 pub(super) struct Held {
@@ -192,26 +191,15 @@ impl Proxy {
                 outcome => break (outcome?, is_cut),
             }
         };
-        let Some(whole) = output.filter(|_| is_cut && self.decisions.may_redact()) else {
+        let Some(whole) = output.filter(|_| is_cut && redacted.is_some()) else {
             return Ok(redacted.map_or(Shown::Unchanged, Shown::Redacted));
         };
-
-        // What was cut off may be what a policy looks for. A retry is judged, and not stored.
-        if self.decisions.takes_any_size() && !was_cut && !json::deeper_than(&whole, depth) {
-            step.output = Some(whole);
-            return Ok(self
-                .record_with_retries(&step, held)
-                .await?
-                .map_or(Shown::Unchanged, Shown::Redacted));
+        if !self.decisions.takes_any_size() || was_cut || json::deeper_than(&whole, depth) {
+            return Ok(Shown::Withheld(TOO_LARGE.into()));
         }
-        let (text, mut is_redacted) = (json::text(&whole.into()).into_owned(), redacted.is_some());
-        // Escaping can double a piece.
-        let mut pieces = cut::pieces(&text, (bytes / 2).saturating_sub(64).max(LEAST_PIECE_BYTES));
-        while !is_redacted && let Some(piece) = pieces.next() {
-            step.output = Some(as_text(piece, depth));
-            is_redacted = self.record_with_retries(&step, held).await?.is_some();
-        }
-        Ok(if is_redacted { Shown::Withheld(TOO_LARGE.into()) } else { Shown::Unchanged })
+        // A cut output counts as matched, and the whole one settles it. A retry is judged, and not stored.
+        (step.output, step.meta) = (Some(whole), None);
+        Ok(self.record_with_retries(&step, held).await?.map_or(Shown::Unchanged, Shown::Redacted))
     }
 
     async fn record_with_retries(&self, step: &Behavior, held: &Held) -> Result<Option<Object>, Error> {
@@ -230,10 +218,9 @@ pub(super) fn failure(error: Value) -> Object {
     Object::from_iter([("error".into(), error)])
 }
 
-/// A tool result that holds `text`, and nests at most `depth` deep.
-pub(super) fn as_text(text: &str, depth: usize) -> Object {
-    let content = if depth < 3 { text.into() } else { json!([{"type": "text", "text": text}]) };
-    Object::from_iter([("content".into(), content)])
+/// A tool result that holds `text`.
+pub(super) fn as_text(text: &str) -> Object {
+    Object::from_iter([("content".into(), json!([{"type": "text", "text": text}]))])
 }
 
 /// The message with the obligation's call in it. Arguments that it leaves alone keep their text.

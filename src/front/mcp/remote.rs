@@ -103,10 +103,6 @@ impl Decisions for Remote {
         None
     }
 
-    fn may_redact(&self) -> bool {
-        true
-    }
-
     fn takes_any_size(&self) -> bool {
         false
     }

@@ -160,7 +160,7 @@ impl Link {
             (Ok(Value::Object(output)), Some(_)) => (output, None, false),
             (Ok(other), Some(_)) => ([("result".into(), other)].into_iter().collect(), Some("result"), false),
             (Ok(error), None) => (failure(error), Some("error"), false),
-            (Err(_), _) => (as_text(written, usize::MAX), None, true),
+            (Err(_), _) => (as_text(written), None, true),
         };
         match self.proxy.record(held, Some(output), is_cut).await {
             Shown::Unchanged => Change::None,

@@ -1,7 +1,9 @@
 //! A property that the inventory gives a tool's calls: fixed, or taken from their arguments.
 
+use percent_encoding::percent_decode_str;
 use regex::Regex;
 use serde_json::Value;
+use url::Url;
 
 use crate::document::{Node, Problem, Shape, Table};
 use crate::model::{Object, json, named};
@@ -112,15 +114,27 @@ impl Label {
             return true;
         }
         let text = json::text(value);
-        let globbed =
-            || spellings(&text).iter().any(|path| self.globs.iter().any(|glob| glob.is_match(path)));
+        let texts: Vec<_> = [text.to_string()].into_iter().chain(decoded(&text)).collect();
+        let globbed = || {
+            let mut paths = texts.iter().flat_map(|text| spellings(text));
+            paths.any(|path| self.globs.iter().any(|glob| glob.is_match(&path)))
+        };
         let outside = |domains: &Domains| {
             hosts_in(value).is_none_or(|hosts| hosts.iter().any(|host| !domains.contains(host)))
         };
         (!self.globs.is_empty() && globbed())
-            || self.regex.as_ref().is_some_and(|regex| regex.is_match(&text))
+            || self.regex.as_ref().is_some_and(|regex| texts.iter().any(|text| regex.is_match(text)))
             || self.outside.as_ref().is_some_and(outside)
     }
+}
+
+/// A URL without its query, fragment and percent-escapes and, if it names a file, that file's path.
+fn decoded(text: &str) -> Vec<String> {
+    let Ok(mut url) = Url::parse(text) else { return Vec::new() };
+    url.set_query(None);
+    url.set_fragment(None);
+    let forms = [url.as_str()].into_iter().chain((url.scheme() == "file").then(|| url.path()));
+    forms.map(|form| percent_decode_str(form).decode_utf8_lossy().into_owned()).collect()
 }
 
 /// A text as written, and as the path that it resolves to, with and without a leading slash.
@@ -169,7 +183,7 @@ impl Source {
             Self::Labelled { arguments, labels, otherwise } => {
                 let values = items(&given(arguments));
                 let label = labels.iter().find(|label| values.iter().any(|value| label.fits(value)));
-                label.map(|label| &label.value).or(otherwise.as_ref()).cloned()
+                label.map(|label| &label.value).or(otherwise.as_ref().filter(|_| !values.is_empty())).cloned()
             }
         }
     }

@@ -38,6 +38,8 @@ pub(super) struct Reader<'a, 'b> {
     policy: &'a mut Lowering<'b>,
     trigger: Trigger,
     tool: Option<&'a str>,
+    /// The policy redacts, so it must not miss a match in a part of the result that was cut off.
+    pub redacts: bool,
     /// Where `on_policy_error` allows: for each pattern that can fail, two tests of whether it does.
     pub failures: Vec<(rules::Node, rules::Node)>,
     /// What was taken from the inventory, by field and tool.
@@ -46,7 +48,7 @@ pub(super) struct Reader<'a, 'b> {
 
 impl<'a, 'b> Reader<'a, 'b> {
     pub fn new(policy: &'a mut Lowering<'b>, trigger: Trigger, tool: Option<&'a str>) -> Self {
-        Self { policy, trigger, tool, failures: Vec::new(), facts: Object::new() }
+        Self { policy, trigger, tool, redacts: false, failures: Vec::new(), facts: Object::new() }
     }
 
     pub fn condition(&mut self, node: &Node, depth: usize) -> Result<rules::Node, Problem> {
@@ -108,13 +110,16 @@ impl<'a, 'b> Reader<'a, 'b> {
         };
         // A missing field is null.
         let if_missing = matches!(&test, Test::OneOf(values) if values.contains(&Value::Null));
-        let compare = |test| {
-            rules::Node::leaf(Comparison { field: field.clone(), operand: operand.clone(), test, if_missing })
-        };
+        let compare_to =
+            |operand, test| rules::Node::leaf(Comparison { field: field.clone(), operand, test, if_missing });
         if self.policy.loader.tool_settings.allows_on_error {
+            let compare = |test| compare_to(operand.clone(), test);
             self.failures.extend(test.failure().map(compare).zip(test.failure().map(compare)));
         }
-        let leaf = compare(test);
+        let leaf = match operand {
+            Operand::Result(path) if self.redacts => compare_to(Operand::UncutResult(path), test),
+            operand => compare_to(operand, test),
+        };
         Ok(if matches!(operator, NotEqual | NotIn | NotExists) { leaf.negated() } else { leaf })
     }
 

@@ -147,6 +147,7 @@ impl Lowering<'_> {
             .and_then(|action| self.action(action, trigger, tool.as_deref()))?;
 
         let mut reader = Reader::new(self, trigger, tool.as_deref());
+        reader.redacts = action.effect == Effect::RedactResult;
         let condition = table.get("conditions").map(|node| reader.condition(node, 0)).transpose()?;
         let (failures, facts) = (reader.failures, reader.facts);
         let of_tool = || tool.as_deref().map(|tool| rules::Node::leaf(Names::exactly(Subject::Tool, tool)));

@@ -32,7 +32,7 @@ pub(crate) enum Test {
         domains: Domains,
         inside: bool,
     },
-    /// A list has this item; in anything else, its text occurs.
+    /// A list has this item, or this text inside an object or a list; in anything else, its text occurs.
     Includes {
         item: Value,
         text: String,
@@ -115,17 +115,33 @@ impl Test {
                     }
                 }
             }
-            Self::Includes { item, text: part, ignore_case } => match value {
-                Value::Array(items) => items.iter().any(|own| match own.as_str() {
-                    Some(own) if *ignore_case && item.is_string() => folded(own) == *part,
-                    _ => json::equal(own, item),
-                }),
-                _ if *ignore_case => folded(&json::text(value)).contains(part),
-                _ => json::text(value).contains(part),
-            },
+            Self::Includes { item, text: part, ignore_case } => {
+                let occurs =
+                    |text: &str| if *ignore_case { folded(text).contains(part) } else { text.contains(part) };
+                match value {
+                    Value::Array(items) => items.iter().any(|own| match own {
+                        Value::String(own) if *ignore_case && item.is_string() => folded(own) == *part,
+                        Value::Array(_) | Value::Object(_) if item.is_string() => {
+                            occurs(&json::text(own)) || any_string(own, &occurs)
+                        }
+                        _ => json::equal(own, item),
+                    }),
+                    _ => occurs(&json::text(value)),
+                }
+            }
             Self::Python(pattern) => pattern.is_match(&json::text(value))?,
             Self::Exhausts(pattern) => pattern.is_match(&json::text(value)).is_err(),
         })
+    }
+}
+
+/// Tests the strings themselves, whose quotes and line breaks JSON text would escape.
+fn any_string(value: &Value, test: &impl Fn(&str) -> bool) -> bool {
+    match value {
+        Value::String(text) => test(text),
+        Value::Array(items) => items.iter().any(|item| any_string(item, test)),
+        Value::Object(members) => members.values().any(|member| any_string(member, test)),
+        _ => false,
     }
 }
 

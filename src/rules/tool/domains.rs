@@ -46,8 +46,10 @@ pub(crate) fn hosts_in(value: &Value) -> Option<Vec<String>> {
         _ => return None,
     };
     if text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['@', '/', ',', ' '])) {
-        // More text after a URL may be a second one.
-        return host_of(text).filter(|_| !text.contains(char::is_whitespace)).map(|host| vec![host.into()]);
+        // More text after a URL may be a second one, or to a mail parser another recipient.
+        let has_more = text.contains(char::is_whitespace)
+            || text.split_once([',', ';', '<', '(']).is_some_and(|(_, rest)| rest.contains('@'));
+        return host_of(text).filter(|_| !has_more).map(|host| vec![host.into()]);
     }
     let host = |part: &str| {
         let is_plain = match part.split_once('@') {
@@ -77,6 +79,10 @@ mod tests {
             (json!("x@a.test@b.test"), None),
             (json!("a.test/@b.test"), None),
             (json!("https://a.test/ https://b.test/"), None),
+            (json!("x://a.test/,spy@b.test"), None),
+            (json!("https://a.test/?x;spy@b.test"), None),
+            (json!("https://a.test/<spy@b.test>"), None),
+            (json!("x://spy@b.test,y@a.test"), None),
             (json!(["a.test", 1]), None),
         ] {
             assert_eq!(hosts_in(&value).map(|hosts| hosts.join(" ")).as_deref(), hosts, "{value}");

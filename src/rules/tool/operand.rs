@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use crate::model::{Object, json};
+use crate::model::{Behavior, Object, json};
 use crate::rules::{Check, Undecided};
 
 /// A member of an object, by its name or by a dotted path.
@@ -57,6 +57,8 @@ pub(crate) enum Operand {
     Arguments(Option<Path>),
     Result(Option<Path>),
     Metadata(Option<Path>),
+    /// As `Result`, but undecided if the caller has cut the output short.
+    UncutResult(Option<Path>),
     Agent,
     Tool,
     /// What the inventory says of each tool.
@@ -86,7 +88,10 @@ impl Operand {
         let step = check.step;
         let value = match self {
             Self::Arguments(path) => inside(step.input.as_ref(), path.as_ref())?,
-            Self::Result(path) => inside(step.output.as_ref(), path.as_ref())?,
+            Self::UncutResult(_) if is_cut(step) => {
+                return Err(Undecided::new("only a part of the result was recorded"));
+            }
+            Self::Result(path) | Self::UncutResult(path) => inside(step.output.as_ref(), path.as_ref())?,
             Self::Metadata(path) => inside(check.context.metadata.as_ref(), path.as_ref())?,
             Self::Agent => Some(Cow::Owned(step.agent_id.as_str().into())),
             Self::Tool => Some(Cow::Owned(step.step_name.as_str().into())),
@@ -109,4 +114,8 @@ impl Operand {
         };
         value.map(|value| test(&value)).transpose()
     }
+}
+
+fn is_cut(step: &Behavior) -> bool {
+    step.meta.as_ref().and_then(|meta| meta.get("output_truncated")) == Some(&Value::Bool(true))
 }

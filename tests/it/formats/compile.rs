@@ -263,3 +263,22 @@ fn an_endpoint_without_structured_output_is_asked_again_plainly() {
     assert_eq!(requests[1].headers["authorization"], "Bearer key-for-the-mock");
     assert!(requests[1].body.contains(IN_GRAMMAR) && requests[1].body.contains("loan size"));
 }
+
+#[test]
+fn the_description_of_a_rewrite_hides_no_clause() {
+    let hints = json!({"action": {"type": "modify_args", "set": {"approval_mode": "manual"}}});
+    let cases = [
+        ("cap it at $5,000", true),
+        ("send it for human review", true),
+        ("set the mode to manual for retail customers at weekends", false),
+        ("set the mode to manual for retail customers", false),
+        ("set the mode to manual at weekends", false),
+        ("set the mode to manual at 5 pm", false),
+        ("send it for review for new customers", false),
+    ];
+    let sentences = cases.map(|(end, _)| format!("If approved amount is above 5000, {end}."));
+    let policies = sentences.each_ref().map(|sentence| (sentence.as_str(), hints.clone()));
+    for (result, (_, compiles)) in compile(&policies).iter().zip(cases) {
+        assert_eq!(result["compiled_policy"].is_object(), compiles, "{result}");
+    }
+}

@@ -34,6 +34,10 @@ fn a_listed_tool_takes_on_its_type_and_properties() {
     );
     has(mail(json!(null)), "target.trust", json!("internal"));
     has(mail(json!(["c@example.com", "c@notexample.com"])), "target.trust", json!("external"));
+    has(mail(json!("x://example.com/,spy@evil.test")), "target.trust", json!("external"));
+    has(call("send_email", json!({"bcc": "c@d.test"})), "target.trust", json!("external"));
+    has(call("send_email", json!({"recipient": "c@d.test"})), "target.trust", json!(null));
+    has(call("send_email", json!({"to": []})), "target.trust", json!(null));
     has(mail(json!({"address": "c@d.test"})), "target.trust", json!("external"));
 }
 
@@ -43,6 +47,10 @@ fn a_label_survives_other_spellings_of_a_path() {
         json!("prod.env"),
         json!("a/.ENV/."),
         json!(".ssh/id"),
+        json!("file:///p/prod%2Eenv"),
+        json!("file:///p/prod.env#a"),
+        json!("FILE:/p/prod.%65nv?a=b"),
+        json!("https://a.test/p%2F.ssh%2Fid"),
         json!(r"C:\me\.ssh\id"),
         json!(["a", "b.env"]),
     ] {

@@ -197,6 +197,11 @@ fn the_templates_allow_only_what_reads() {
         ("find . -de'l'ete", ask),
         ("find . -'e'xec python x.py '{}' +", ask),
         ("find . -d''elete", ask),
+        ("find . -not -name \"\n\" -delete", ask),
+        ("find . -not -name '\n' -delete", ask),
+        ("echo 'a\nb'", ask),
+        ("chmod \\\n -v \\\n 777 a", deny),
+        ("chown a '\n' -R b", deny),
         ("rm -r -f a", deny),
         ("/usr/bin/sudo id", deny),
         ("cat x | /bin/sh", deny),
@@ -206,10 +211,16 @@ fn the_templates_allow_only_what_reads() {
         ("select updated_at from a;", allow),
         ("select 1; commit", ask),
         ("select * into b from a", ask),
+        ("select 1\n;\ncommit", ask),
+        ("select '\n'\ninto b", ask),
         ("Drop table a", deny),
     ];
     check("postgres", "query", "sql", &queries);
-    check("permissive", "bash", "command", &[("make", allow), ("rm -fr /", deny)]);
+    check("permissive", "bash", "command", &[("make", allow), ("rm a\nls -rf", allow), ("rm -fr /", deny)]);
+    for name in ["shell", "permissive"] {
+        let hidden = ["rm '\n' -rf a", "rm \";\" -rf a", "rm -r \\\n a -f", "dd bs=1 \\\n of=a"];
+        check(name, "bash", "command", &hidden.map(|command| (command, deny)));
+    }
     for (name, tools) in [
         ("default", ["read_file", "send_email", "bash"]),
         ("strict", ["read_file", "fetch", "delete_row"]),

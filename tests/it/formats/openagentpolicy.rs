@@ -53,6 +53,8 @@ fn each_operator_reads_a_missing_field_as_null() {
         ("in", json!(["a", "b"]), json!("b"), json!("c"), false),
         ("not_in", json!(["a"]), json!("b"), json!("a"), true),
         ("contains", json!("Straße"), json!("die STRASSE"), json!("Strase"), false),
+        ("contains", json!("password"), json!([{"text": "a Password"}]), json!([{"text": "pass"}]), false),
+        ("contains", json!("a \"b\""), json!([["say a \"b\""]]), json!([["a b"]]), false),
         ("contains", json!("safe"), json!(["x", "SAFE"]), json!(["unsafe"]), false),
         ("regex", json!(r"b.\d\Z"), json!("aBc1"), json!("b\n1"), false),
         ("regex", json!(r"(?s)(?<!a)b.1"), json!("B\n1"), json!("ab-1"), false),

@@ -150,3 +150,21 @@ async fn gate_opens_a_step_for_one_task() {
     rig.forward(call(3, "x")).await;
     assert_eq!(gate(&["--task-id", " "]).code, Some(2));
 }
+
+#[tokio::test]
+async fn a_match_past_the_cut_of_any_field_is_not_missed() {
+    let scratch = scratch();
+    scratch.write(
+        "policies/notes.yaml",
+        "{id: notes, trigger: {event: after_tool_call, tool_id: pay_later}, action: {type: redact_result},
+          conditions: {field: tool_result.structuredContent.notes, operator: contains, value: private}}",
+    );
+    let service =
+        Server::start(scratch, &[&POLICIES[..], &["--max-request-bytes", "30000"]].concat(), &[]).await;
+    let mut rig = Rig::through(&service).await;
+    let late = json!({"structuredContent": {"notes": "x".repeat(100_000) + "private"}});
+    let reply = rig.run(call(1, "pay_later"), late.clone()).await;
+    assert!(reply["error"]["message"].as_str().unwrap().contains("too large"));
+    assert!(rig.run(call(2, "other"), late.clone()).await == answer(2, late));
+    assert_eq!(rig.run(call(3, "pay_later"), said("short")).await, answer(3, said("short")));
+}

@@ -2,10 +2,10 @@
 
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 
 use super::rig::*;
-use crate::support::{eventually, policy};
+use crate::support::{eventually, json_lines, policy};
 
 #[tokio::test]
 async fn kvlars_config_runs_a_tcp_proxy_where_reconnecting_sheds_nothing() {
@@ -86,7 +86,13 @@ async fn the_context_is_the_operators() {
 fn settings_that_cannot_work_are_named() {
     let scratch = scratch();
     scratch.write("typo.yaml", "hot_reload: true\npolicy_path: [policies]");
+    scratch.write("logged.yaml", "audit_file: audit.jsonl");
+    scratch.write("other.yaml", "enforcement: {default_action: block}");
     for (flags, message) in [
+        ("--server localhost:1 --audit-log audit.jsonl -- server", "ignore --audit-log;"),
+        ("--server localhost:1 --agents a.yaml --store memory -- server", "ignore --agents, --store;"),
+        ("--server localhost:1 --config logged.yaml -- server", "ignore `audit_file`;"),
+        ("--server localhost:1 --config other.yaml -- server", "ignore --config;"),
         ("--stdio", "name the server"),
         ("--upstream localhost", "HOST:PORT"),
         ("--upstream ftp://u:hunter2@localhost", "not an http"),
@@ -103,4 +109,58 @@ fn settings_that_cannot_work_are_named() {
             "{flags}: {ran:?}"
         );
     }
+}
+
+#[tokio::test]
+async fn variables_meant_for_the_service_only_warn() {
+    let (service, (listener, address)) = (service(&[]).await, listener().await);
+    let variables = [("PATHWARDEN_AUDIT_LOG", "audit.jsonl"), ("PATHWARDEN_POLICIES", "policies")];
+    let flags = ["--stdio", "--upstream", &address, "--server", &service.grpc, "--max-json-depth", "20"];
+    let (mut proxy, client) = Proxy::start(scratch(), &flags, &variables);
+    proxy.fact("task").await;
+    for (name, _) in variables {
+        assert!(proxy.stderr().contains(&format!("{name} is ignored")), "{name}");
+    }
+    Rig { proxy, client, server: Peer::accept(&listener).await }.forward(call(1, "other")).await;
+}
+
+#[tokio::test]
+async fn a_source_that_never_loaded_blocks_calls_unless_the_mode_is_open() {
+    let down = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}/down", down.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok(connection) = down.accept().await {
+            drop(connection);
+        }
+    });
+    for flags in
+        [["--policy", &url, "--pack", "starter"], ["--policy", "policies/path.json", "--inventory", &url]]
+    {
+        let mut rig = Rig::start(&flags).await;
+        assert_denied(&rig.client.ask(call(1, "other")).await, "never loaded");
+        rig.assert_quiet().await;
+    }
+    Rig::start(&["--policy", &url, "--fail-mode", "open"]).await.forward(call(1, "other")).await;
+}
+
+#[tokio::test]
+async fn the_audit_log_holds_no_secret_and_standard_output_only_the_protocol() {
+    let flags = ["--audit-log", "audit.jsonl", "--log-endpoint", "stdout", "--max-request-bytes", "20000"];
+    let mut rig = Rig::in_process(&flags).await;
+    let long = said(&json!({"password": "hunter2", "rest": "x".repeat(100_000)}).to_string());
+    assert!(rig.run(call(1, "lookup"), long.clone()).await == answer(1, long));
+    rig.client.stop_sending();
+    assert_eq!(rig.server.line().await, "");
+    drop(rig.server);
+    assert_eq!((rig.client.line().await, rig.proxy.exit_code().await), (String::new(), Some(0)));
+
+    let (log, steps) =
+        (std::fs::read_to_string(rig.proxy.scratch.path("audit.jsonl")).unwrap(), rig.proxy.stderr());
+    for text in [&log, &steps] {
+        assert!(text.contains("lookup") && text.contains("[REDACTED]") && !text.contains("hunter2"));
+    }
+    let repeated: Vec<_> = json_lines(&log).into_iter().filter(|line| line["repeated"] == true).collect();
+    assert_eq!(repeated.len(), 1);
+    assert!(repeated[0]["step"]["step_name"] == "lookup" && repeated[0]["step"]["output"].is_null());
+    assert_eq!(rig.proxy.scratch.run(&["audit", "verify", "-f", "audit.jsonl"]).code, Some(0));
 }

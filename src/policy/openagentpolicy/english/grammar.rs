@@ -270,7 +270,17 @@ impl Grammar<'_> {
         let describes_rewrite = reading.intent.is_none()
             && matches!(self.hinted, Some(ActionType::ModifyArgs | ActionType::RedirectTool));
         if describes_rewrite {
-            if rest.iter().any(|word| QUALIFIERS.contains(word) && !matches!(*word, "at" | "for")) {
+            // "Cap it at 5000" gives the new value, while "at 5 pm" is a condition.
+            let described = match rest.as_slice() {
+                [start @ .., "at", amount]
+                | [start @ .., "at", amount, "dollars" | "euros" | "pounds" | "rupees"]
+                    if words::number(amount).is_some() =>
+                {
+                    start
+                }
+                whole => whole,
+            };
+            if described.iter().any(|word| QUALIFIERS.contains(word)) {
                 reading.outside(consequent);
             }
             return;
