@@ -1,4 +1,5 @@
-//! Times one decision through the library. `cargo bench -- --json` prints nanoseconds as JSON.
+//! Times one decision through the library. After `cargo bench --`, names choose cases, and
+//! `--json` prints nanoseconds as JSON.
 
 mod timing;
 mod workload;
@@ -105,7 +106,11 @@ fn main() -> Fallible<()> {
     ] {
         cases.push(bench.case(name, &loader.load(name, text)?, 20, false)?);
     }
-    cases.extend([values(&loader, 100)?, values(&loader, 10_000)?]);
+    if cfg!(feature = "cel") {
+        cases.extend([values(&loader, 100)?, values(&loader, 10_000)?]);
+    }
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    cases.retain(|(name, _)| wanted.is_empty() || wanted.contains(name));
 
     let medians = timing::medians(&cases);
     if std::env::args().any(|argument| argument == "--json") {

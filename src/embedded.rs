@@ -21,6 +21,7 @@ pub struct Engine {
 }
 
 /// The memory store never waits, so each of the decider's futures is ready at once.
+#[inline(always)]
 pub(crate) fn at_once<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(outcome) => outcome,
@@ -53,9 +54,9 @@ impl Engine {
         admission: Admission,
         detail: Detail,
     ) -> Result<Evaluated, Error> {
-        let request =
+        let mut request =
             Evaluation { admission, detail, ..Evaluation::of(Cow::Borrowed(step), Cow::Borrowed(context)) };
-        at_once(self.decider.evaluate(&Call::local("Evaluate"), request))
+        at_once(self.decider.try_evaluate(&Call::local("Evaluate"), &mut request))
     }
 
     /// Judges a step before it runs, and changes no history.

@@ -48,7 +48,7 @@ impl Decider {
         decision: &mut Decision,
         agent: Option<&AgentState>,
         room: usize,
-    ) -> Result<Option<(Approval, bool)>, Error> {
+    ) -> Result<Option<(Box<Approval>, bool)>, Error> {
         let Some(place) = decision.demand.approval.filter(|_| !decision.blocks()) else { return Ok(None) };
         let (Some(agent), Some(policy)) = (agent, decision.policies.get_mut(place)) else {
             return Err(Error::Unavailable("the approvals could not be read".into()));
@@ -69,11 +69,11 @@ impl Decider {
         if let Some(approved) = standing.as_ref().filter(|approval| approval.state == ApprovalState::Approved)
         {
             (policy.violated, policy.violation_details) = (false, None);
-            return Ok(Some((Approval { state: ApprovalState::Used, ..approved.clone() }, true)));
+            return Ok(Some((Box::new(Approval { state: ApprovalState::Used, ..approved.clone() }), true)));
         }
         decision.score = 1.0;
         if let Some(standing) = standing {
-            return Ok(Some((standing, false)));
+            return Ok(Some((Box::new(standing), false)));
         }
         if agent.approvals().len() >= MAX_APPROVALS_PER_AGENT {
             return Err(Error::Full(format!(
@@ -96,7 +96,7 @@ impl Decider {
             resolution: None,
         };
         self.settings.limits.check_room(AgentState::approval_bytes(&asked), room)?;
-        Ok(Some((asked, true)))
+        Ok(Some((Box::new(asked), true)))
     }
 
     /// One approval as it stands, for the agent that asked or for an approver.

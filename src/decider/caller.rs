@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use chrono::SubsecRound;
+use chrono::Timelike;
 
 use crate::model::json::excerpt;
 use crate::model::{Error, Time, named};
@@ -87,7 +87,8 @@ pub(crate) struct Call {
 impl Call {
     pub fn new(caller: Arc<Caller>, front: &'static str, method: &'static str) -> Self {
         // Stores keep microseconds, and a rebuilt monitor must see the time that the first one saw.
-        let now = chrono::Utc::now().trunc_subsecs(6);
+        let now = chrono::Utc::now();
+        let now = now.with_nanosecond(now.nanosecond() / 1_000 * 1_000).unwrap_or(now);
         Self { caller, front, method, traceparent: None, now, started: Instant::now(), patience: None }
     }
 

@@ -58,7 +58,7 @@ pub(crate) struct Evaluated {
     /// The step's own, or the one assigned to its hold.
     pub action_id: Option<String>,
     pub explanation: Option<String>,
-    pub recorded: Option<Recorded>,
+    pub recorded: Option<Box<Recorded>>,
 }
 
 /// One evaluation, checked and ready for the task's turn.
@@ -78,7 +78,7 @@ impl Prepared<'_> {
 }
 
 enum Outcome {
-    Decided(Box<Decided>),
+    Decided(Decided),
     /// The task is a subtask, and the tasks above it must be read first.
     Inherits(Vec<Known>),
 }
@@ -87,8 +87,8 @@ struct Decided {
     result: EvalResult,
     explanation: Option<String>,
     /// An approval that this call made or used.
-    approval: Option<Approval>,
-    recording: Option<Recording>,
+    approval: Option<Box<Approval>>,
+    recording: Option<Box<Recording>>,
     /// The task's steps, recorded and in flight, before this call.
     history: (usize, usize),
 }
@@ -99,24 +99,25 @@ impl Decider {
         outcome.map_err(|error| self.refuse(call, Some(key_of(&request.step)), error))
     }
 
-    async fn try_evaluate(&self, call: &Call, request: &mut Evaluation<'_>) -> Result<Evaluated, Error> {
+    /// As [`Self::evaluate`], without telling the observers of a refusal.
+    pub async fn try_evaluate(&self, call: &Call, request: &mut Evaluation<'_>) -> Result<Evaluated, Error> {
         self.settings.limits.check_step(request.field(), &request.step, &request.context)?;
-        request.context = self.context_for(&request.step.agent_id, std::mem::take(&mut request.context));
+        self.complete_context(&request.step.agent_id, &mut request.context);
         if request.admission == Admission::Hold && request.step.action_id.is_none() {
             request.step.to_mut().action_id = Some(uuid::Uuid::new_v4().to_string());
         }
         let set = self.set.load_full();
         let classified = set.classify(&request.step);
         let prepared =
-            Prepared { call, set: &set, request, step: classified.as_ref().unwrap_or(&request.step) };
+            Prepared { call, set: &set, request, step: classified.as_deref().unwrap_or(&request.step) };
         let (step, key) = (prepared.step, key_of(prepared.step));
         match request.admission {
             Admission::Record => self.require_right_to_record(call, step)?,
             _ => call.caller.require(&[Role::Agent], key.agent)?,
         }
         self.admit()?;
-        if request.admission != Admission::None {
-            self.link_to_parent(call, step).await.map_err(|error| error.within(request.field()))?;
+        if request.admission != Admission::None && step.step_type == StepType::TaskStart {
+            Box::pin(self.link_to_parent(call, step)).await.map_err(|error| error.within(request.field()))?;
         }
 
         // A rewrite may change the step's kind, and so which windows concern it.
@@ -129,14 +130,16 @@ impl Decider {
             let decide = |view: View<'_>| self.decide(&prepared, above.as_ref(), view);
             let announce = |outcome: &Outcome, task: &mut TaskState| self.announce(&prepared, outcome, task);
             match self.take_turn(call, key, needs_agent, decide, announce).await? {
-                Outcome::Decided(decided) => break *decided,
-                Outcome::Inherits(known) => above = Some(self.read_ancestors(call, key, known).await?),
+                Outcome::Decided(decided) => break decided,
+                Outcome::Inherits(known) => {
+                    above = Some(Box::pin(self.read_ancestors(call, key, known)).await?)
+                }
             }
         };
         if request.detail.violations_only {
             result.policies.retain(|policy| policy.violated);
         }
-        let recorded = recording.map(|recording| recording.recorded);
+        let recorded = recording.map(|recording| Box::new(recording.recorded));
         Ok(Evaluated { result, action_id: step.action_id.clone(), explanation, recorded })
     }
 
@@ -161,7 +164,7 @@ impl Decider {
         let mut others = Cow::Borrowed(task.in_flight());
         let own = own_place.map(|place| others.to_mut().remove(place));
         let with_ancestors: Vec<InFlight> =
-            above.iter().flat_map(|above| above.in_flight.iter().chain(others.iter())).cloned().collect();
+            above.map(|above| [&above.in_flight, &*others].concat()).unwrap_or_default();
         let past = Past {
             own: task.own_path(&others),
             inherited: task.inherited_path(&with_ancestors),
@@ -170,13 +173,13 @@ impl Decider {
         };
 
         let (mut decision, rewritten) = self.judge_with_rewrites(prepared, &past);
-        let admitted = rewritten.as_ref().map_or(step, |(step, _)| step);
+        let admitted = rewritten.as_deref().map_or(step, |(step, _)| step);
         if own.as_ref().is_some_and(|own| !own.step.same_call(admitted)) {
             return Err(
                 Error::invalid("action_id", "is in flight for a different step").within(request.field())
             );
         }
-        self.faults(task, step).for_each(|fault| decision.block(fault));
+        self.block_untrusted(task, step, &mut decision);
         let approval = self.settle_approval(call, set, admitted, &mut decision, agent, room)?;
 
         let (mut changes, mut recording) = (Vec::new(), None);
@@ -187,7 +190,7 @@ impl Decider {
             Admission::Record if !decision.blocks() => {
                 let (planned, change) = self.plan_record(call, set, step, &request.context, task, room)?;
                 changes.extend(change);
-                recording = Some(planned);
+                recording = Some(Box::new(planned));
             }
             _ => {}
         }
@@ -196,15 +199,16 @@ impl Decider {
             format!("{} \"{name}\" (task={} step={number})", step.kind(), step.task_id)
         });
         let (mut result, explanation) = decision.finish(set, subject);
-        result.obligation = rewritten.filter(|_| !result.blocked).map(|(step, policy)| {
+        result.obligation = rewritten.filter(|_| !result.blocked).map(|rewritten| {
+            let (step, policy) = *rewritten;
             Box::new(Obligation { step_name: step.step_name, input: step.input.unwrap_or_default(), policy })
         });
-        result.approval = approval.as_ref().map(|(approval, _)| Box::new(approval.clone()));
+        result.approval = approval.as_ref().map(|(approval, _)| approval.clone());
         let approval = approval.and_then(|(approval, changed)| changed.then_some(approval));
-        changes.extend(approval.clone().map(|approval| Change::Approval(Box::new(approval))));
+        changes.extend(approval.clone().map(Change::Approval));
         let history = (task.steps().len(), task.in_flight().len());
         let decided = Decided { result, explanation, approval, recording, history };
-        Ok((Outcome::Decided(Box::new(decided)), changes))
+        Ok((Outcome::Decided(decided), changes))
     }
 
     /// Judges the step, then each call that a policy puts in its place. Returns the last of those
@@ -213,14 +217,18 @@ impl Decider {
         &self,
         prepared: &Prepared<'_>,
         past: &Past<'_>,
-    ) -> (Decision, Option<(Behavior, String)>) {
+    ) -> (Decision, Option<Box<(Behavior, String)>>) {
         let Prepared { call, set, request, step } = *prepared;
         let question = Question { context: &request.context, now: call.now, detail: request.detail };
         let mut decision = self.judge(set).step(step, false, past, question);
+        if decision.demand.rewrite.is_none() {
+            return (decision, None);
+        }
         let (mut rewriters, mut rewritten) = (Vec::new(), None);
         while !decision.blocks()
-            && let Some((place, step_name, input)) = decision.demand.rewrite.take()
+            && let Some(rewrite) = decision.demand.rewrite.take()
         {
+            let (place, step_name, input) = *rewrite;
             let policy = decision.policies.get(place).cloned();
             if !request.accepts_obligations || rewriters.len() >= MAX_REWRITES {
                 let reason = match (request.accepts_obligations, policy) {
@@ -238,17 +246,17 @@ impl Decider {
             rewriters.extend(policy);
             // Start from the caller's step: the inventory's view of the old call does not carry over.
             let changed = Behavior { step_name, input: Some(input), ..request.step.as_ref().clone() };
-            let changed = set.classify(&changed).unwrap_or(changed);
+            let changed = set.classify(&changed).map_or(changed, |classified| *classified);
             decision = self.judge(set).step(&changed, true, past, question);
             rewritten = Some(changed);
         }
         let first = rewriters.first().map(|policy| policy.name.to_string());
         decision.policies.extend(rewriters);
-        (decision, rewritten.zip(first))
+        (decision, rewritten.zip(first).map(Box::new))
     }
 
-    /// The reasons why this task's history cannot be trusted.
-    fn faults(&self, task: &TaskState, step: &Behavior) -> impl Iterator<Item = Fault> {
+    /// Blocks the step for each reason why its task's history cannot be trusted.
+    fn block_untrusted(&self, task: &TaskState, step: &Behavior, decision: &mut Decision) {
         let standing = match task.standing() {
             Standing::Sound => None,
             Standing::Incomplete => Some((
@@ -266,7 +274,9 @@ impl Decider {
             "task_not_started",
             "no task.start is recorded for this task, so its history may be lost",
         ));
-        standing.into_iter().chain(start).map(|(name, reason)| Fault { name, reason: reason.into() })
+        for (name, reason) in [standing, start].into_iter().flatten() {
+            decision.block(Fault { name, reason: reason.into() });
+        }
     }
 
     fn hold(&self, call: &Call, step: &Behavior, task: &TaskState, room: usize) -> Result<Change, Error> {
@@ -336,7 +346,8 @@ impl Decider {
         };
         checks().map_err(|error| self.refuse(call, None, error))?;
 
-        let (set, context) = (self.set.load(), self.context_for(&agent, context));
+        self.complete_context(&agent, &mut context);
+        let set = self.set.load();
         let decision =
             self.judge(&set).registration(agent_data, Question { context: &context, now: call.now, detail });
         let (mut result, explanation) =

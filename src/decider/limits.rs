@@ -52,7 +52,7 @@ impl Limits {
     }
 
     pub(super) fn check_id(&self, field: &str, id: &str) -> Result<(), Error> {
-        if id.trim().is_empty() {
+        if id.chars().all(char::is_whitespace) {
             return Err(Error::invalid(field, "must not be empty"));
         }
         if id.len() > self.id_bytes {
@@ -97,7 +97,7 @@ impl Limits {
 
     fn check_own_fields(&self, step: &Behavior) -> Result<(), Error> {
         self.check_key(super::key_of(step))?;
-        if step.step_name.trim().is_empty() {
+        if step.step_name.chars().all(char::is_whitespace) {
             return Err(Error::invalid("step_name", "must not be empty"));
         }
         step.kind().check()?;

@@ -89,20 +89,16 @@ impl Decider {
         };
         let is_retry =
             |task: &TaskState| Ok(step.action_id.as_deref().is_some_and(|id| task.number_of(id).is_some()));
-        // Boxed, as is the one below, so that calls on ordinary tasks do not carry these futures.
-        Box::pin(async {
-            if self.read(call, key, is_retry).await? {
-                return Ok(());
+        if self.read(call, key, is_retry).await? {
+            return Ok(());
+        }
+        self.pass_down(call, key, self.read(call, parent, lineage).await?).await?;
+        for Known { ancestor, .. } in self.read(call, key, |task| Ok(Known::all(task))).await? {
+            if !self.adopt(call, &ancestor, key).await? {
+                self.pass_down(call, key, vec![Change::MarkIncomplete]).await?;
             }
-            self.pass_down(call, key, self.read(call, parent, lineage).await?).await?;
-            for Known { ancestor, .. } in self.read(call, key, |task| Ok(Known::all(task))).await? {
-                if !self.adopt(call, &ancestor, key).await? {
-                    self.pass_down(call, key, vec![Change::MarkIncomplete]).await?;
-                }
-            }
-            Ok(())
-        })
-        .await
+        }
+        Ok(())
     }
 
     /// Tells an ancestor that is still running of its subtask. Says whether it had room for that.
@@ -134,31 +130,28 @@ impl Decider {
         key: TaskKey<'_>,
         known: Vec<Known>,
     ) -> Result<Above, Error> {
-        Box::pin(async {
-            let (mut in_flight, mut changes) = (Vec::new(), Vec::new());
-            for Known { ancestor, steps: from } in known {
-                let news = |task: &TaskState| {
-                    if born(task)? != Some(ancestor.born) {
-                        // One that ended handed its steps down first. One that was swept did not.
-                        return Ok((Vec::new(), Vec::new(), task.standing() != Standing::Expired));
-                    }
-                    let steps = task.steps().get(from..).unwrap_or_default().to_vec();
-                    Ok((steps, task.in_flight().to_vec(), task.standing() == Standing::Sound))
-                };
-                let (steps, held, is_whole) = self.read(call, ancestor.key(), news).await?;
-                in_flight.extend(held);
-                changes.extend((!is_whole).then_some(Change::MarkIncomplete));
-                changes.extend(
-                    (!steps.is_empty())
-                        .then(|| Change::Inherit { ancestor: Ancestor { steps, ..ancestor }, from }),
-                );
-            }
-            if !changes.is_empty() {
-                self.pass_down(call, key, changes).await?;
-            }
-            Ok(Above { in_flight })
-        })
-        .await
+        let (mut in_flight, mut changes) = (Vec::new(), Vec::new());
+        for Known { ancestor, steps: from } in known {
+            let news = |task: &TaskState| {
+                if born(task)? != Some(ancestor.born) {
+                    // One that ended handed its steps down first. One that was swept did not.
+                    return Ok((Vec::new(), Vec::new(), task.standing() != Standing::Expired));
+                }
+                let steps = task.steps().get(from..).unwrap_or_default().to_vec();
+                Ok((steps, task.in_flight().to_vec(), task.standing() == Standing::Sound))
+            };
+            let (steps, held, is_whole) = self.read(call, ancestor.key(), news).await?;
+            in_flight.extend(held);
+            changes.extend((!is_whole).then_some(Change::MarkIncomplete));
+            changes.extend(
+                (!steps.is_empty())
+                    .then(|| Change::Inherit { ancestor: Ancestor { steps, ..ancestor }, from }),
+            );
+        }
+        if !changes.is_empty() {
+            self.pass_down(call, key, changes).await?;
+        }
+        Ok(Above { in_flight })
     }
 
     /// Applies `changes` to the subtask or, if it has no room for them, marks it incomplete.

@@ -122,15 +122,14 @@ impl Decider {
         Judge { set, aggregator: self.settings.aggregator.as_ref() }
     }
 
-    /// The context that policies see.
-    fn context_for<'a>(&self, agent: &str, mut context: Cow<'a, EvalContext>) -> Cow<'a, EvalContext> {
+    /// Makes the caller's context the one that policies see.
+    fn complete_context(&self, agent: &str, context: &mut Cow<'_, EvalContext>) {
         if let Some(operator) = self.settings.agents.get(agent) {
             context.to_mut().override_with(operator);
         }
         if context.environment.is_none() && self.settings.environment.is_some() {
             context.to_mut().environment.clone_from(&self.settings.environment);
         }
-        context
     }
 
     fn redact(&self, set: &PolicySet, step: &Behavior, object: Option<&Object>, part: Part) -> Object {

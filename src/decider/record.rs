@@ -45,11 +45,14 @@ impl Decider {
         self.settings.limits.check_step("step", step, context)?;
         let set = self.set.load_full();
         let classified = set.classify(step);
-        let (step, sent) = classified.as_ref().map_or((step, None), |classified| (classified, Some(step)));
-        let (key, context) = (key_of(step), self.context_for(&step.agent_id, Cow::Borrowed(context)));
+        let (step, sent) = classified.as_deref().map_or((step, None), |classified| (classified, Some(step)));
+        let (key, mut context) = (key_of(step), Cow::Borrowed(context));
+        self.complete_context(key.agent, &mut context);
         self.require_right_to_record(call, step)?;
         self.observers.iter().try_for_each(|observer| observer.admit_record())?;
-        self.link_to_parent(call, step).await.map_err(|error| error.within("step"))?;
+        if step.step_type == StepType::TaskStart {
+            Box::pin(self.link_to_parent(call, step)).await.map_err(|error| error.within("step"))?;
+        }
 
         let decide = |view: View<'_>| {
             view.task.catch_up(set.plans(key.agent), key, call.now)?;

@@ -45,7 +45,10 @@ impl Decider {
         committed: impl FnMut(&T, &mut TaskState) + Send,
     ) -> Result<T, Error> {
         let mut turn = Closures { needs_agent, decide, committed, outcome: None };
-        self.store.transact(key, call.timing(), &mut turn).await?;
+        match self.store.transact_now(key, call.now, &mut turn) {
+            Some(outcome) => outcome?,
+            None => self.store.transact(key, call.timing(), &mut turn).await?,
+        }
         turn.outcome.ok_or_else(|| Error::Unavailable("the store did not run the call".into()))
     }
 

@@ -88,8 +88,9 @@ impl<'a> Judge<'a> {
 
         let mut violations = Violations { found: Vec::new(), explain: question.detail.explain };
         let candidates = self.applicable(plans.may_fail(check.kind), question.context);
-        for path in std::iter::once(&past.own).chain(&past.inherited) {
-            violations.find_along(path, plans, candidates.clone(), &mut check);
+        violations.find_along(&past.own, plans, candidates.clone(), &mut check);
+        if let Some(inherited) = &past.inherited {
+            violations.find_along(inherited, plans, candidates, &mut check);
         }
         past.own.enter(&mut check);
         let mut decision =
@@ -161,6 +162,14 @@ impl<'a> Judge<'a> {
     ) -> Decision {
         let Detail { violations_only, explain } = question.detail;
         let (mut policies, mut trees) = (Vec::new(), Vec::new());
+        if violations.found.is_empty() && !explain {
+            if !violations_only {
+                policies.reserve_exact(places.size_hint().0);
+                self.applicable(places, question.context)
+                    .for_each(|(_, policy)| policies.push(passed(&policy.listing)));
+            }
+            return Decision { score: 0.0, policies, demand: Demand::default(), trees };
+        }
         let mut found = violations.found.into_iter().peekable();
         let violated = |listing, details| PolicyResult {
             violated: true,
@@ -173,7 +182,6 @@ impl<'a> Judge<'a> {
                 found.filter_map(|found| Some(violated(&paths.get(found.place)?.listing, found.details))),
             );
         } else {
-            policies.reserve(16);
             for (place, policy) in self.applicable(places, question.context) {
                 if let Some(found) = found.next_if(|found| found.place == place) {
                     policies.push(violated(&policy.listing, found.details));
@@ -190,6 +198,7 @@ impl<'a> Judge<'a> {
     }
 }
 
+#[inline]
 pub(super) fn passed(listing: &Listing) -> PolicyResult {
     PolicyResult {
         policy_id: listing.id,

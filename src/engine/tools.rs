@@ -10,7 +10,7 @@ pub(crate) struct Demand {
     /// The place among the results of the rule that requires an approval.
     pub approval: Option<usize>,
     /// The call to make instead, and the place of the rule that wants it.
-    pub rewrite: Option<(usize, String, Object)>,
+    pub rewrite: Option<Box<(usize, String, Object)>>,
     pub redact_result: bool,
 }
 
@@ -48,7 +48,10 @@ pub(super) fn run(
                 }
                 Effect::RequireApproval => demand.approval = demand.approval.or(Some(place)),
                 Effect::RedactResult => demand.redact_result = true,
-                _ => demand.rewrite = demand.rewrite.or(rewritten.map(|(tool, input)| (place, tool, input))),
+                _ => {
+                    demand.rewrite =
+                        demand.rewrite.or(rewritten.map(|(tool, input)| Box::new((place, tool, input))))
+                }
             }
             // A warning about a result must not be the reason that it goes out unredacted.
             is_decided = true;

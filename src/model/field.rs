@@ -69,6 +69,7 @@ impl Field {
     }
 
     /// The value in a step; null if it is missing.
+    #[inline]
     pub fn of_step<'a>(&self, step: &'a Behavior, tense: Tense) -> Cow<'a, Value> {
         let path = self.segments.get(self.skip..).unwrap_or_default();
         let inside = |part: &'a Option<Object>| json::descend(part.as_ref()?, path);

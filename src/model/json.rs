@@ -9,6 +9,7 @@ use serde_json::{Number, Value};
 pub type Object = serde_json::Map<String, Value>;
 
 /// Looks a key up. Most objects are small, and comparing a few keys beats hashing one.
+#[inline]
 pub(crate) fn member<'a>(object: &'a Object, key: &str) -> Option<&'a Value> {
     if object.len() > 12 {
         return object.get(key);
@@ -26,6 +27,7 @@ pub(crate) fn descend<'a>(object: &'a Object, path: &[impl AsRef<str>]) -> Optio
 /// JSON equality, with `5` equal to `5.0` at any depth.
 pub(crate) fn equal(left: &Value, right: &Value) -> bool {
     match (left, right) {
+        (Value::String(a), Value::String(b)) => a == b,
         (Value::Number(a), Value::Number(b)) => match (whole(a), whole(b)) {
             (Some(a), Some(b)) => a == b,
             (None, None) => a.as_f64() == b.as_f64(),
@@ -144,12 +146,16 @@ fn write_string(text: &str, style: Style, out: &mut String) {
 
 /// Whether `object`, which counts as one level, nests more than `levels` deep.
 pub(crate) fn deeper_than(object: &Object, levels: usize) -> bool {
+    #[inline(always)]
     fn too_deep(value: &Value, levels: usize) -> bool {
         match value {
             Value::Object(object) => deeper_than(object, levels),
-            Value::Array(items) => levels == 0 || items.iter().any(|item| too_deep(item, levels - 1)),
+            Value::Array(items) => list_too_deep(items, levels),
             _ => false,
         }
+    }
+    fn list_too_deep(items: &[Value], levels: usize) -> bool {
+        levels == 0 || items.iter().any(|item| too_deep(item, levels - 1))
     }
     levels == 0 || object.values().any(|value| too_deep(value, levels - 1))
 }

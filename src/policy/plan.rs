@@ -95,6 +95,28 @@ impl Index {
     }
 }
 
+#[derive(Clone)]
+struct Merged<'a> {
+    general: &'a [usize],
+    own: &'a [usize],
+}
+
+impl Iterator for Merged<'_> {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        let own_first =
+            self.own.first().is_some_and(|own| self.general.first().is_none_or(|general| own < general));
+        if own_first { &mut self.own } else { &mut self.general }.split_off_first().copied()
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        let length = self.general.len() + self.own.len();
+        (length, Some(length))
+    }
+}
+
 /// Everything in a set that is meant for one agent.
 #[derive(Clone, Copy)]
 pub(crate) struct Plans<'a> {
@@ -109,12 +131,7 @@ impl<'a> Plans<'a> {
 
     /// Both plans' lists as one, in load order.
     fn merged(self, list: impl Fn(&'a Plan) -> &'a [usize]) -> impl Iterator<Item = usize> + Clone {
-        let (mut general, mut own) = (list(self.general), self.own.map_or(&[][..], list));
-        std::iter::from_fn(move || {
-            let own_first =
-                own.first().is_some_and(|own| general.first().is_none_or(|general| own < general));
-            if own_first { own.split_off_first() } else { general.split_off_first() }.copied()
-        })
+        Merged { general: list(self.general), own: self.own.map_or(&[], list) }
     }
 
     pub fn in_scope(self, scope: PolicyScope) -> impl Iterator<Item = usize> + Clone {
@@ -155,6 +172,7 @@ impl<'a> Plans<'a> {
 
     /// How long a step of this kind counts across tasks; `None` if no policy counts it.
     pub fn longest_window(self, kind: Kind) -> Option<chrono::TimeDelta> {
+        Some(self.agent_signature()).filter(|&signature| signature != 0)?;
         self.both().flat_map(|plan| plan.agent_monitors.get(kind)).filter_map(|monitor| monitor.window).max()
     }
 }

@@ -78,12 +78,12 @@ impl PolicySet {
     }
 
     /// A `step.unknown` as the inventory sees it; `None` if the step stays as it is.
-    pub fn classify(&self, step: &Behavior) -> Option<Behavior> {
+    pub fn classify(&self, step: &Behavior) -> Option<Box<Behavior>> {
         if step.step_type != StepType::Unknown || step.tool_event() != Some(Event::ToolCall) {
             return None;
         }
         let classified = self.policies.classifiers.iter().find_map(|classifier| classifier.classify(step))?;
-        Some(Behavior { event: Some(Event::ToolCall), ..classified })
+        Some(Box::new(Behavior { event: Some(Event::ToolCall), ..classified }))
     }
 
     pub fn sensitive_arguments<'a>(&'a self, tool: &'a str) -> impl Iterator<Item = &'a str> {

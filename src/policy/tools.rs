@@ -110,7 +110,16 @@ impl ToolRule {
             description: String::new(),
             source: source.into(),
         };
-        Self { listing, trigger, list, rank: 0, when: Arc::new(when), effect, message: None, implied: false }
+        Self {
+            listing,
+            trigger,
+            list,
+            rank: 0,
+            when: Arc::new(when.unwrapped()),
+            effect,
+            message: None,
+            implied: false,
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! What a condition is given, and what it gives back.
 
 use std::borrow::Cow;
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell};
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
@@ -9,7 +9,7 @@ use regex::RegexSet;
 use serde_json::Value;
 
 use super::monitor::{Cells, State, Tally, Watch};
-use super::pattern::Pattern;
+use super::pattern::{Pattern, Run};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
 use crate::model::{Behavior, EvalContext, Kind, Object, StepType, Time};
@@ -99,7 +99,24 @@ impl Finding {
 /// For each text that several patterns read, all of them as one set. Usually none matches, and one
 /// pass shows it.
 #[derive(Default)]
-pub(crate) struct Screens(Vec<(u64, RegexSet)>);
+pub(crate) struct Screens(Vec<(u64, Screen)>);
+
+/// A check notes what each screen said in one bit. Texts beyond these have their patterns run singly.
+const MAX_SCREENS: usize = 128;
+
+struct Screen {
+    run: Option<Run>,
+    set: RegexSet,
+}
+
+impl Screen {
+    fn is_clear(&self, text: &str) -> bool {
+        // Beyond ASCII a pattern may adjust the text first, which the set does not.
+        text.is_ascii()
+            && (self.run.as_ref().is_some_and(|run| !run.occurs_in(text.as_bytes()))
+                || !self.set.is_match(text))
+    }
+}
 
 impl Screens {
     pub fn build<'a>(patterns: impl Iterator<Item = &'a (u64, String)>) -> Self {
@@ -109,15 +126,18 @@ impl Screens {
             patterns.sort_unstable();
             patterns.dedup();
             // A set too large to compile is no loss: its patterns run one by one.
-            Some((text, (patterns.len() > 1).then(|| RegexSet::new(patterns).ok())??))
+            let set = (patterns.len() > 1).then(|| RegexSet::new(&patterns).ok())??;
+            Some((text, Screen { run: Run::of(&patterns), set }))
         };
-        let mut screens: Vec<_> = groups.into_iter().filter_map(screen).collect();
+        let mut screens: Vec<_> = groups.into_iter().filter_map(screen).take(MAX_SCREENS).collect();
         screens.sort_by_key(|(text, _)| *text);
         Self(screens)
     }
 
-    fn of(&self, text: u64) -> Option<&RegexSet> {
-        self.0.get(self.0.binary_search_by_key(&text, |(id, _)| *id).ok()?).map(|(_, set)| set)
+    /// The screen for a text, and its bit.
+    fn of(&self, text: u64) -> Option<(&Screen, u128)> {
+        let place = self.0.binary_search_by_key(&text, |(id, _)| *id).ok()?;
+        Some((&self.0.get(place)?.1, 1 << place))
     }
 }
 
@@ -140,7 +160,8 @@ pub(crate) struct Check<'a> {
     /// The step is one that a policy put in place of the caller's.
     pub rewritten: bool,
     screens: &'a Screens,
-    screened: RefCell<Vec<(u64, bool)>>,
+    /// The screens that have run, and those of them that found nothing.
+    screened: Cell<(u128, u128)>,
     input_text: OnceCell<String>,
 }
 
@@ -160,7 +181,7 @@ impl<'a> Check<'a> {
             own_hold: None,
             rewritten: false,
             screens,
-            screened: RefCell::default(),
+            screened: Cell::default(),
             input_text: OnceCell::new(),
         }
     }
@@ -175,6 +196,7 @@ impl<'a> Check<'a> {
         Self { agent_data: Some(agent_data), ..Self::new(&BLANK, context, now, screens) }
     }
 
+    #[inline]
     pub fn value(&self, field: &Field) -> Cow<'a, Value> {
         match self.agent_data {
             Some(agent_data) => Cow::Borrowed(field.of_agent(agent_data)),
@@ -212,16 +234,13 @@ impl<'a> Check<'a> {
 
     /// Runs `pattern`, unless the set of all patterns on this text has shown that none matches.
     pub(super) fn matches(&self, pattern: &Pattern, text: &str) -> Result<bool, Undecided> {
-        if let Some((id, screen)) = pattern.screen().and_then(|id| Some((id, self.screens.of(id)?))) {
-            let mut screened = self.screened.borrow_mut();
-            let known = screened.iter().find(|(seen, _)| *seen == id).map(|(_, clear)| *clear);
-            let clear = known.unwrap_or_else(|| {
-                // Beyond ASCII a pattern may adjust the text first, which the set does not.
-                let clear = text.is_ascii() && !screen.is_match(text);
-                screened.push((id, clear));
-                clear
-            });
-            if clear {
+        if let Some((screen, bit)) = pattern.screen().and_then(|id| self.screens.of(id)) {
+            let (ran, mut clear) = self.screened.get();
+            if ran & bit == 0 {
+                clear |= if screen.is_clear(text) { bit } else { 0 };
+                self.screened.set((ran | bit, clear));
+            }
+            if clear & bit != 0 {
                 return Ok(false);
             }
         }

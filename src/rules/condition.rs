@@ -91,6 +91,16 @@ impl Node {
         Self::new(Form::Not(Box::new(self)), reach, "not")
     }
 
+    /// A compound of one child as that child, where no one will be shown the tree.
+    pub fn unwrapped(self) -> Self {
+        match self.form {
+            Form::All(children) if children.len() == 1 => {
+                children.into_iter().next().unwrap_or_else(|| Self::all(Vec::new()))
+            }
+            form => Self { form, ..self },
+        }
+    }
+
     /// Sets what the condition tree calls this node.
     pub fn named(self, rule_type: &str, label: String) -> Self {
         Self { rule_type: rule_type.into(), label, ..self }

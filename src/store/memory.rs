@@ -72,8 +72,11 @@ pub(crate) struct MemoryStore {
 }
 
 fn recharge(counter: &AtomicUsize, charged: &mut usize, now: usize) {
-    // Wrapping addition of the difference also subtracts.
-    counter.fetch_add(now.wrapping_sub(std::mem::replace(charged, now)), Relaxed);
+    // Most calls change nothing, and must not pass the counter's cache line from core to core.
+    if now != *charged {
+        // Wrapping addition of the difference also subtracts.
+        counter.fetch_add(now.wrapping_sub(std::mem::replace(charged, now)), Relaxed);
+    }
 }
 
 impl MemoryStore {
@@ -294,6 +297,10 @@ impl MemoryStore {
 impl Store for MemoryStore {
     async fn transact(&self, key: TaskKey<'_>, timing: Timing, turn: &mut dyn Turn) -> Result<(), Error> {
         self.run(key, timing.now, turn)
+    }
+
+    fn transact_now(&self, key: TaskKey<'_>, now: Time, turn: &mut dyn Turn) -> Option<Result<(), Error>> {
+        Some(self.run(key, now, turn))
     }
 
     async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {

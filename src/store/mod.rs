@@ -100,6 +100,11 @@ pub(crate) trait Store: Send + Sync {
     /// Runs a turn, which also counts as activity of the task.
     async fn transact(&self, key: TaskKey<'_>, timing: Timing, turn: &mut dyn Turn) -> Result<(), Error>;
 
+    /// As [`Self::transact`] with no future to allocate; `None` from a store that may have to wait.
+    fn transact_now(&self, _key: TaskKey<'_>, _now: Time, _turn: &mut dyn Turn) -> Option<Result<(), Error>> {
+        None
+    }
+
     /// The agents that have a task, or a tombstone, of this id.
     async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error>;
 

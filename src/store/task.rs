@@ -273,7 +273,9 @@ impl TaskState {
     /// Brings the monitors up to date. This reads the history only after the set's monitors changed.
     pub fn catch_up(&mut self, plans: Plans<'_>, key: TaskKey<'_>, now: Time) -> Result<(), Error> {
         self.progress.adopt(plans);
-        self.progress.catch_up(plans, key, &self.steps, 0)?;
+        if (self.progress.length as usize) < self.steps.len() {
+            self.progress.catch_up(plans, key, &self.steps, 0)?;
+        }
         self.progress.cells.expire(now);
         let Some(lineage) = &mut self.lineage else { return Ok(()) };
         if lineage.before.adopt(plans) {

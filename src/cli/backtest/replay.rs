@@ -172,7 +172,7 @@ impl Replay {
         if classified.is_some() && masked.any_within("input") {
             masked.add("properties");
         }
-        (classified.unwrap_or(step), masked)
+        (classified.map_or(step, |classified| *classified), masked)
     }
 
     /// Checks the replayed task against the length that the service saw. Says whether it is a subtask.

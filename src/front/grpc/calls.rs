@@ -84,7 +84,7 @@ impl Service {
         })?;
         let output_as_text = evaluation.step.text_forms.has(TextForms::OUTPUT);
         let evaluated = self.0.decider.evaluate(call, evaluation).await?;
-        let recorded = evaluated.recorded.as_ref();
+        let recorded = evaluated.recorded.as_deref();
         let (output, output_json) =
             write_part(recorded.and_then(|recorded| recorded.output.as_ref()), output_as_text);
         Ok(pb::EvaluateAndRecordResponse {

@@ -19,6 +19,7 @@ impl Glob {
         }
     }
 
+    #[inline]
     pub fn is_match(&self, text: &str) -> bool {
         match self {
             Self::Exact(own) => **own == *text,
