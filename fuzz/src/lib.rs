@@ -107,6 +107,10 @@ pub fn english(bytes: &[u8]) {
     }
 }
 
+fn is_json(text: &str) -> bool {
+    serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok()
+}
+
 /// How a stream is cut into reads changes nothing, and a frame that is passed on hides no call.
 pub fn mcp(bytes: &[u8]) {
     let whole = mcp::split(bytes, bytes.len().max(1));
@@ -115,7 +119,7 @@ pub fn mcp(bytes: &[u8]) {
     let frame = match mcp::message::parse_line(bytes) {
         Ok(frame) => frame,
         Err(malformed) => {
-            return drop(serde_json::from_str::<serde::de::IgnoredAny>(&malformed.reply()).unwrap());
+            return assert!(is_json(&malformed.reply()));
         }
     };
     for message in frame.messages {
@@ -126,9 +130,7 @@ pub fn mcp(bytes: &[u8]) {
             assert_eq!(plain["params"]["name"], call.name);
             assert_eq!(plain["params"]["arguments"].as_object().cloned().unwrap_or_default(), call.arguments);
         }
-        message
-            .denial("no", None)
-            .inspect(|reply| drop(serde_json::from_str::<serde::de::IgnoredAny>(reply).unwrap()));
+        assert!(message.denial("no", None).is_none_or(|reply| is_json(&reply)));
     }
 }
 
