@@ -17,7 +17,7 @@ fn behavior(step: &Value) -> Behavior {
 
 fn load_error(rule: &str, params: Value) -> String {
     let loaded = Loader::new().load("policies.json", json!([policy(rule, params)]).to_string());
-    loaded.err().expect("it loaded").to_string()
+    loaded.expect_err("it loaded").to_string()
 }
 
 /// One policy, through the library.
