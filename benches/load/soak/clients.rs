@@ -1,6 +1,6 @@
 //! The soak's clients: those that check every answer, and those that misbehave.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
@@ -88,35 +88,33 @@ pub async fn work(mut client: Grpc, worker: u32, gap: Duration, end: Instant) ->
     Ok(tally)
 }
 
-/// Each second three clients turn up: one floods a stream and reads no reply, one sends half a
-/// request, and one leaves a step in flight. All hang on for a while, and go without a word.
+/// Each second three clients turn up, hang on for a while, and go without a word.
 pub async fn misbehave(grpc: u16, http: u16, end: Instant) -> Fallible<usize> {
-    let (mut hanging, mut count) = (VecDeque::new(), 0);
+    let mut visits = Vec::new();
     while Instant::now() < end {
-        count += 3;
-        let intended = behavior(&step("flaky", "step.resource", "GET"), &format!("abandoned-{count}"));
-        let request = pb::EvaluateRequest { intended, ..Default::default() };
-        let mut client = callers::grpc(grpc).await?;
-        client.evaluate(pb::EvaluateRequest { hold: true, ..request.clone() }).await?;
-        let call = Some(pb::pipeline_request::Call::Evaluate(request));
-        let flood = client
-            .pipeline(stream::repeat(pb::PipelineRequest {
-                id: "x".repeat(16 << 10),
-                call,
-                ..Default::default()
-            }))
-            .await?;
-
-        let (mut socket, whole) = (
-            TcpStream::connect(("127.0.0.1", http)).await?,
-            Http::request("/record", &json!("x".repeat(200_000))),
-        );
-        socket.write_all(whole.get(..whole.len() / 2).unwrap_or_default()).await?;
-        hanging.push_back((client, flood, socket));
-        if hanging.len() > 10 {
-            hanging.pop_front();
-        }
+        let task = format!("abandoned-{}", visits.len());
+        // On a runtime of their own: only dropping it is sure to close a connection that is stalled.
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        visits.push(tokio::task::spawn_blocking(move || runtime.block_on(visit(grpc, http, &task))));
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
-    Ok(count)
+    let outcomes = try_join_all(visits).await?;
+    Ok(3 * outcomes.into_iter().collect::<Fallible<Vec<()>>>()?.len())
+}
+
+/// Leaves a step in flight, floods a stream and reads no reply, and sends half a request.
+async fn visit(grpc: u16, http: u16, task: &str) -> Fallible<()> {
+    let intended = behavior(&step("flaky", "step.resource", "GET"), task);
+    let request = pb::EvaluateRequest { intended, ..Default::default() };
+    let mut client = callers::grpc(grpc).await?;
+    client.evaluate(pb::EvaluateRequest { hold: true, ..request.clone() }).await?;
+    let call = Some(pb::pipeline_request::Call::Evaluate(request));
+    let message = pb::PipelineRequest { id: "x".repeat(16 << 10), call, ..Default::default() };
+    let _unread = client.pipeline(stream::repeat(message)).await?;
+
+    let mut socket = TcpStream::connect(("127.0.0.1", http)).await?;
+    let whole = Http::request("/record", &json!("x".repeat(200_000)));
+    socket.write_all(whole.get(..whole.len() / 2).unwrap_or_default()).await?;
+    tokio::time::sleep(Duration::from_secs(10)).await;
+    Ok(())
 }
