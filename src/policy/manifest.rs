@@ -109,6 +109,10 @@ fn compile(loader: &Loader, source: &Arc<str>, table: Table<'_>) -> Result<(Poli
         source: Arc::clone(source),
     };
     let Compiler { needs, mut warnings, .. } = compiler;
+    if let Some(blank) = table.entries.iter().find(|entry| entry.key == "severity" && entry.value.is_null()) {
+        let problem = Problem::new(blank.key_at, "`severity` is blank, so a violation only warns");
+        warnings.push(problem.help("write `critical` to block"));
+    }
     if scope == PolicyScope::StepExecution {
         warnings.extend(cannot_mean_it(&condition, table.position_of("rule_type")));
     }

@@ -96,7 +96,7 @@ fn validate_warns_of_policies_that_cannot_mean_what_they_say() {
     let current = json!({"rule_type": "current_is", "params": {"step_type": "step.message", "verb": "POST"}});
     let policies = json!([
         policy("all_of", json!({"conditions": [current]})),
-        policy("field_not_empty", json!({"field": "reason"})),
+        with(policy("field_not_empty", json!({"field": "reason"})), json!({"severity": null})),
         policy("step_requires_gate", json!({"target_step_types": ["step.exec"], "target_verb": "DELETE"})),
     ]);
     scratch.write("set/p.json", policies.to_string());
@@ -106,6 +106,7 @@ fn validate_warns_of_policies_that_cannot_mean_what_they_say() {
         "every step other than step.message/POST violates",
         "write `properties.reason` or `input.reason`",
         "no step can violate",
+        "`severity` is blank",
     ] {
         assert!(ran.stdout.contains(wanted), "{ran:?}");
     }
