@@ -1,6 +1,5 @@
 //! Waiting for approvals, and asking a webhook for them.
 
-pub(crate) mod endpoint;
 mod webhook;
 
 use std::time::Duration;

@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::actors::Background;
-use crate::actors::approvals::endpoint::{Endpoint, Failure};
+use crate::actors::endpoint::{Endpoint, Failure};
 use crate::decider::{Call, Caller, Decider, Event, Observer, Role};
 use crate::model::{Approval, ApprovalState, Error};
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::json;
 
-use crate::actors::approvals::endpoint::{Endpoint, Failure};
+use crate::actors::endpoint::{Endpoint, Failure};
 use crate::privacy::{MASK, Span, mask_spans};
 
 /// Texts are joined into requests of about this size; a longer one goes by itself.

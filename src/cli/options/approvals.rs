@@ -7,7 +7,7 @@ use chrono::TimeDelta;
 
 use super::Wiring;
 use crate::actors::approvals::Webhook;
-use crate::actors::approvals::endpoint::Endpoint;
+use crate::actors::endpoint::Endpoint;
 use crate::decider::{Decider, Settings};
 
 /// A week.

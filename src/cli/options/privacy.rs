@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 
 use super::policies::Configured;
-use crate::actors::approvals::endpoint::Endpoint;
+use crate::actors::endpoint::Endpoint;
 use crate::actors::scrubber::{Presidio, Scrubber};
 use crate::document::{Node, Problem};
 use crate::model::{Named, named};
