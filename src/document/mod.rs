@@ -1,5 +1,6 @@
 //! Users' files as trees that remember where each value was written.
 
+mod aliases;
 mod encoding;
 mod json;
 mod node;

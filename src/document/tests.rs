@@ -72,6 +72,25 @@ fn aliases_cannot_expand_past_the_limit_or_the_depth() {
 }
 
 #[test]
+fn aliases_are_measured_before_any_is_copied() {
+    // No machine could hold the copies that fit under this limit.
+    let levels = (1..20).map(|n| format!("a{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(10)));
+    let bomb = format!("a0: &a0 x\n{}", levels.collect::<String>());
+    assert!(aliases::check(&bomb, usize::MAX / 2).unwrap_err().message.contains("aliases expand past"));
+    // The reader would have stopped at the first line.
+    assert!(refusal("p.yaml", format!("tagged: !tag x\n{bomb}").as_bytes()).contains("aliases expand past"));
+}
+
+#[test]
+fn many_aliases_load_while_they_fit_the_limit() {
+    let text = format!("- &shared {{scope: step_execution}}\n{}", "- *shared\n".repeat(10_000));
+    let written_out = "{scope:step_execution},".len() * 10_001;
+    let loaded = parse_all("p.yaml", &text, written_out + 100).unwrap();
+    assert_eq!(loaded[0].to_json()[10_000], json!({"scope": "step_execution"}));
+    assert!(parse_all("p.yaml", &text, written_out - 100).is_err());
+}
+
+#[test]
 fn deep_nesting_is_an_error_and_no_crash() {
     let deep = "[".repeat(5_000) + &"]".repeat(5_000);
     assert!(parse("p.json", deep.as_bytes()).is_err());

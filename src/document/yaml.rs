@@ -1,21 +1,15 @@
-//! YAML events to nodes, with anchors, merge keys and a bound on what aliases may expand to.
+//! YAML events to nodes, with anchors and merge keys.
 
 use std::collections::{HashMap, HashSet};
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput, Tag};
 use serde_json::{Number, Value};
 
-use super::{Entry, MAX_DEPTH, Node, Position, Problem, Shape};
+use super::{Entry, MAX_DEPTH, Node, Position, Problem, Shape, aliases};
 
 pub(super) fn parse(text: &str, max_bytes: usize) -> Result<Vec<Node>, Problem> {
-    let mut reader = Reader {
-        parser: Parser::new_from_str(text),
-        anchors: HashMap::new(),
-        size: 0,
-        copied: 0,
-        deepest: 0,
-        max_bytes,
-    };
+    aliases::check(text, max_bytes)?;
+    let mut reader = Reader { parser: Parser::new_from_str(text), anchors: HashMap::new() };
     let mut documents = Vec::new();
     loop {
         match reader.next()? {
@@ -26,26 +20,20 @@ pub(super) fn parse(text: &str, max_bytes: usize) -> Result<Vec<Node>, Problem> 
     }
 }
 
-struct Anchored {
-    node: Node,
-    size: usize,
-    height: usize,
-}
-
 struct Reader<'a> {
     parser: Parser<'a, StrInput<'a>>,
-    anchors: HashMap<usize, Anchored>,
-    /// About how long the text so far would be with its aliases written out.
-    size: usize,
-    /// The same measure for the copies kept of anchored values.
-    copied: usize,
-    /// The deepest level reached inside the value being read.
-    deepest: usize,
-    max_bytes: usize,
+    anchors: HashMap<usize, Node>,
 }
 
-fn position(marker: &Marker) -> Position {
+pub(super) fn position(marker: &Marker) -> Position {
     Position { line: marker.line().max(1) as u32, column: marker.col() as u32 + 1 }
+}
+
+pub(super) fn check_depth(depth: usize, at: Position) -> Result<(), Problem> {
+    if depth > MAX_DEPTH {
+        return Err(Problem::new(at, format!("the file nests more than {MAX_DEPTH} levels deep")));
+    }
+    Ok(())
 }
 
 impl<'a> Reader<'a> {
@@ -59,27 +47,10 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn grow(&mut self, size: usize, depth: usize, at: Position) -> Result<(), Problem> {
-        self.size += size;
-        self.deepest = self.deepest.max(depth);
-        if depth > MAX_DEPTH {
-            return Err(Problem::new(at, format!("the file nests more than {MAX_DEPTH} levels deep")));
-        }
-        if self.size.max(self.copied) > self.max_bytes {
-            return Err(Problem::new(
-                at,
-                format!("YAML aliases expand past the file limit of {} bytes", self.max_bytes),
-            ));
-        }
-        Ok(())
-    }
-
     fn node(&mut self, event: Event<'a>, at: Position, depth: usize) -> Result<Node, Problem> {
-        let (size_before, deepest_before) = (self.size, std::mem::take(&mut self.deepest));
-        self.grow(2, depth, at)?;
+        check_depth(depth, at)?;
         let (node, anchor) = match event {
             Event::Scalar(text, style, anchor, tag) => {
-                self.grow(text.len().saturating_sub(1), depth, at)?;
                 let bare = style == ScalarStyle::Plain && tag.is_none();
                 let typed = match core_tag(tag.as_deref(), at)? {
                     Some(name) => name != "str",
@@ -96,24 +67,18 @@ impl<'a> Reader<'a> {
                 core_tag(tag.as_deref(), at)?;
                 (self.map(at, depth)?, anchor)
             }
-            Event::Alias(anchor) => (self.alias(anchor, at, depth)?, 0),
+            Event::Alias(anchor) => (self.alias(anchor, at)?, 0),
             _ => return Err(Problem::new(at, "invalid YAML: a value is missing")),
         };
         if anchor != 0 {
-            let size = self.size - size_before;
-            self.copied += size;
-            self.grow(0, depth, at)?;
-            self.anchors.insert(anchor, Anchored { node: node.clone(), size, height: self.deepest - depth });
+            self.anchors.insert(anchor, node.clone());
         }
-        self.deepest = self.deepest.max(deepest_before);
         Ok(node)
     }
 
-    fn alias(&mut self, anchor: usize, at: Position, depth: usize) -> Result<Node, Problem> {
+    fn alias(&self, anchor: usize, at: Position) -> Result<Node, Problem> {
         let unknown = || Problem::new(at, "this alias refers to a value that contains it");
-        let (size, height) = self.anchors.get(&anchor).map(|a| (a.size, a.height)).ok_or_else(unknown)?;
-        self.grow(size, depth + height, at)?;
-        self.anchors.get(&anchor).map(|anchored| anchored.node.clone()).ok_or_else(unknown)
+        self.anchors.get(&anchor).cloned().ok_or_else(unknown)
     }
 
     fn list(&mut self, at: Position, depth: usize) -> Result<Node, Problem> {
