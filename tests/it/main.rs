@@ -25,6 +25,7 @@ mod privacy;
 mod rules;
 mod service;
 mod sinks;
+mod stalls;
 mod stores;
 mod suites;
 mod support;

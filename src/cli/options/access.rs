@@ -3,12 +3,14 @@
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use axum::Router;
 use clap::builder::BoolishValueParser;
 use tokio_util::sync::CancellationToken;
 
+use super::environment::positive_seconds;
 use crate::front::auth::{Authenticator, Network};
 #[cfg(unix)]
 use crate::front::listen::SocketFile;
@@ -52,6 +54,10 @@ pub(crate) struct Args {
     /// Mutual TLS: the authorities that sign clients' certificates, in PEM
     #[arg(long, env = "PATHWARDEN_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
     tls_client_ca: Option<PathBuf>,
+    /// Cut off a client that reads no reply, or sends no more of a request, for this long
+    #[arg(long, env = "PATHWARDEN_STALL_TIMEOUT_SECONDS", value_name = "N", default_value = "60")]
+    #[arg(value_parser = positive_seconds)]
+    stall_timeout_seconds: Duration,
 
     /// The callers: each token or certificate identity with its role and agent ids
     #[arg(long, env = "PATHWARDEN_AUTH", value_name = "FILE", help_heading = "Authentication")]
@@ -83,6 +89,7 @@ pub(crate) struct Listeners {
     ports: Option<(Listener, Listener)>,
     #[cfg(unix)]
     unix: Option<SocketFile>,
+    stall_limit: Duration,
 }
 
 impl Args {
@@ -165,6 +172,7 @@ impl Args {
             ports: if self.no_tcp { None } else { Some(self.open_ports().await?) },
             #[cfg(unix)]
             unix,
+            stall_limit: self.stall_timeout_seconds,
         })
     }
 
@@ -213,15 +221,17 @@ impl Listeners {
         let ports = async {
             if let Some((grpc_port, http_port)) = self.ports {
                 tokio::join!(
-                    grpc_port.serve(grpc.clone(), stop.clone()),
-                    http_port.serve(http.clone(), stop.clone())
+                    grpc_port.with_stall_limit(self.stall_limit).serve(grpc.clone(), stop.clone()),
+                    http_port.with_stall_limit(self.stall_limit).serve(http.clone(), stop.clone())
                 );
             }
         };
         let unix = async {
             #[cfg(unix)]
             if let Some(socket) = self.unix {
-                socket.serve(by_content_type(grpc.clone(), http.clone()), stop.clone()).await;
+                socket
+                    .serve(by_content_type(grpc.clone(), http.clone()), self.stall_limit, stop.clone())
+                    .await;
             }
         };
         tokio::join!(ports, unix);
@@ -232,8 +242,7 @@ impl Listeners {
 #[cfg(unix)]
 fn by_content_type(grpc: Router, http: Router) -> Router {
     Router::new().fallback_service(tower::service_fn(move |request: axum::extract::Request| {
-        let media_type = request.headers().get(::http::header::CONTENT_TYPE);
-        let is_grpc = media_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"));
+        let is_grpc = crate::front::listen::is_grpc(request.headers());
         tower::ServiceExt::oneshot(if is_grpc { grpc.clone() } else { http.clone() }, request)
     }))
 }

@@ -4,6 +4,11 @@
 //! calls take effect in the order sent, nothing queues here, and HTTP/2 flow control holds back a
 //! sender that is faster than the service or that does not read its replies.
 
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::Instant;
 
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -21,7 +26,7 @@ pub(super) type Replies<R> = BoxStream<'static, Result<R, Status>>;
 
 /// One message of a stream.
 pub(super) trait Streamed: Send + 'static {
-    type Reply: Send;
+    type Reply: Send + 'static;
     const METHOD: &'static str;
 
     fn answer(
@@ -38,10 +43,11 @@ impl Service {
         request: Request<Streaming<M>>,
     ) -> Result<Response<Replies<M::Reply>>, Status> {
         let opening = self.call(M::METHOD, &request)?;
+        let answering = Arc::<AtomicBool>::default();
         let replies = stream::unfold(
-            Some((self.clone(), opening, request.into_inner(), Gaps::default())),
+            Some((self.clone(), opening, request.into_inner(), Gaps::default(), Arc::clone(&answering))),
             |state| async move {
-                let (service, opening, mut messages, mut gaps) = state?;
+                let (service, opening, mut messages, mut gaps, answering) = state?;
                 // Messages that have arrived are still answered; only a wait for more is cut short.
                 let message = tokio::select! {
                     biased;
@@ -50,8 +56,10 @@ impl Service {
                 };
                 match message {
                     Ok(message) => {
+                        answering.store(true, Relaxed);
                         let reply = message.answer(&service, opening.again(), &mut gaps).await;
-                        Some((Ok(reply), Some((service, opening, messages, gaps))))
+                        answering.store(false, Relaxed);
+                        Some((Ok(reply), Some((service, opening, messages, gaps, answering))))
                     }
                     Err(status) if status.code() == Code::OutOfRange => {
                         Some((Err(service.0.decider.settings().limits.request_too_large().into()), None))
@@ -60,12 +68,33 @@ impl Service {
                 }
             },
         );
-        Ok(Response::new(replies.boxed()))
+        Ok(Response::new(seen_through(replies.boxed(), answering)))
     }
 
     fn missing(&self, call: &Call, field: &str) -> Error {
         self.0.decider.refuse(call, None, required(field))
     }
+}
+
+/// Finishes in a task of its own any answer that has to wait, as for a disk.
+///
+/// The transport stops polling a stream whose client does not read, and may then drop it. A call
+/// left halfway would keep its task locked, and a step could be stored without being announced.
+fn seen_through<R: Send + 'static>(replies: Replies<R>, answering: Arc<AtomicBool>) -> Replies<R> {
+    stream::unfold((replies, answering), |(mut replies, answering)| async move {
+        let at_once = poll_fn(|context| match replies.poll_next_unpin(context) {
+            Poll::Pending if answering.load(Relaxed) => Poll::Ready(None),
+            polled => polled.map(Some),
+        });
+        let (reply, replies) = match at_once.await {
+            Some(reply) => (reply, replies),
+            None => tokio::spawn(replies.into_future()).await.unwrap_or_else(|_| {
+                (Some(Err(Status::unavailable("the call was not finished"))), stream::empty().boxed())
+            }),
+        };
+        Some((reply?, (replies, answering)))
+    })
+    .boxed()
 }
 
 /// A message's own trace context goes before that of its stream.

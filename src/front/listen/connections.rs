@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::Router;
 use hyper::body::Incoming;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
+use super::stalls::{Progress, WatchedReplies, WatchedRequest, WatchingExecutor};
 use crate::front::auth::Peer;
 
 const MAX_CONNECTIONS: usize = 10_000;
@@ -26,6 +27,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
 pub(super) struct Connections {
     router: Router,
+    stall_limit: Duration,
     places: Arc<Semaphore>,
     shutdown: GracefulShutdown,
 }
@@ -33,13 +35,19 @@ pub(super) struct Connections {
 /// One connection's place among them.
 pub(super) struct Connection {
     router: Router,
+    stall_limit: Duration,
     shutdown: Watcher,
     _place: OwnedSemaphorePermit,
 }
 
 impl Connections {
-    pub fn new(router: Router) -> Self {
-        Self { router, places: Arc::new(Semaphore::new(MAX_CONNECTIONS)), shutdown: GracefulShutdown::new() }
+    pub fn new(router: Router, stall_limit: Duration) -> Self {
+        Self {
+            router,
+            stall_limit,
+            places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            shutdown: GracefulShutdown::new(),
+        }
     }
 
     /// Waits for a free place and then for what `accept` gives; `None` after `stop`.
@@ -53,7 +61,10 @@ impl Connections {
             match stop.run_until_cancelled(accept()).await? {
                 Ok(accepted) => {
                     let (router, shutdown) = (self.router.clone(), self.shutdown.watcher());
-                    return Some((accepted, Connection { router, shutdown, _place }));
+                    return Some((
+                        accepted,
+                        Connection { router, stall_limit: self.stall_limit, shutdown, _place },
+                    ));
                 }
                 Err(error) => {
                     // Usually there are no file descriptors left, which waiting can cure.
@@ -72,7 +83,8 @@ impl Connections {
 
 impl Connection {
     pub async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer) {
-        let mut http = auto::Builder::new(TokioExecutor::new());
+        let stall_limit = self.stall_limit;
+        let mut http = auto::Builder::new(WatchingExecutor(stall_limit));
         http.http1().timer(TokioTimer::new()).header_read_timeout(2 * KEEP_ALIVE);
         http.http2()
             .timer(TokioTimer::new())
@@ -83,7 +95,14 @@ impl Connection {
         let (router, peer) = (self.router, Arc::new(peer));
         let service = hyper::service::service_fn(move |mut request: http::Request<Incoming>| {
             request.extensions_mut().insert(Arc::clone(&peer));
-            router.clone().oneshot(request)
+            let router = router.clone();
+            async move {
+                // Only this block runs in the stream's own task.
+                let progress = Progress::current();
+                let response =
+                    router.oneshot(WatchedRequest::wrap(request, progress.clone(), stall_limit)).await;
+                response.map(|response| response.map(|body| WatchedReplies::new(body, progress)))
+            }
         });
         let connection = http.serve_connection(TokioIo::new(stream), service).into_owned();
         if let Err(error) = self.shutdown.watch(connection).await {

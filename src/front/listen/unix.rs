@@ -4,12 +4,13 @@ use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use axum::Router;
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
 use tokio_util::sync::CancellationToken;
 
-use super::Connections;
+use super::{Connections, WatchedSocket};
 use crate::front::auth::Peer;
 
 const BACKLOG: u32 = 1024;
@@ -50,10 +51,10 @@ impl SocketFile {
     }
 
     /// Serves until `stop`, and then until the calls under way have finished.
-    pub async fn serve(self, router: Router, stop: CancellationToken) {
-        let connections = Connections::new(router);
+    pub async fn serve(self, router: Router, stall_limit: Duration, stop: CancellationToken) {
+        let connections = Connections::new(router, stall_limit);
         while let Some(((stream, _), connection)) = connections.accept(&stop, || self.socket.accept()).await {
-            tokio::spawn(connection.serve(stream, Peer::new(None, None)));
+            tokio::spawn(connection.serve(WatchedSocket::new(stream, stall_limit), Peer::new(None, None)));
         }
         drop(self);
         connections.finish().await;
