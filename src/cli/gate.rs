@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::proxy::DEFAULT_AGENT;
 use super::{block_on, remote};
-use crate::front::grpc::{convert, error_of, pb};
+use crate::front::grpc::{convert, pb};
 use crate::model::json::printable;
 use crate::model::{Behavior, StepType};
 
@@ -47,7 +47,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         let connection = args.remote.connect().await?;
         let request = pb::RecordRequest { step: Some(convert::write_step(&gate, true)), context: None };
         let recorded = connection.decisions().record(connection.request(request)).await;
-        Ok(recorded.map_err(|status| error_of(&status))?.into_inner().step)
+        Ok(recorded.map_err(|status| connection.error_of(&status))?.into_inner().step)
     })?;
     let line = format!(
         "recorded the gate {check_type}={result} as step {number} of task {task_id} of agent {agent_id}"

@@ -12,6 +12,9 @@ use crate::model::json::printable;
 use crate::model::members::Members;
 use crate::model::{Behavior, Error, EvalContext};
 
+const NOT_AN_ARRAY: &str =
+    "write one JSON object a line (JSONL), not an array; `jq -c '.[]' FILE` converts one";
+
 /// A file, or standard input for `-`.
 pub(super) fn open(path: &Path) -> anyhow::Result<Box<dyn BufRead>> {
     if path == Path::new("-") {
@@ -104,6 +107,9 @@ impl JsonLines {
             let length = piece.len();
             line.extend_from_slice(piece);
             self.text.consume(length);
+            if line.trim_ascii_start().starts_with(b"[") {
+                return Err(io::Error::other(NOT_AN_ARRAY));
+            }
             if line.len() > self.limits.request_bytes {
                 return Err(io::Error::other(self.limits.request_too_large()));
             }

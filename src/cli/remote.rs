@@ -3,13 +3,16 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
+use tonic::Status;
 use tonic::metadata::{Ascii, MetadataValue};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
 use crate::document;
+use crate::front::grpc::error_of;
 use crate::front::grpc::pb::admin_service_client::AdminServiceClient;
 use crate::front::grpc::pb::decision_service_client::DecisionServiceClient;
+use crate::model::Error;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// So that a call that waits on purpose notices a peer that has vanished.
@@ -63,6 +66,42 @@ fn read(path: &Path) -> anyhow::Result<String> {
     Ok(document::decode(&bytes).map_err(|problem| problem.in_file(&path.to_string_lossy(), None))?)
 }
 
+type Cause = dyn std::error::Error + 'static;
+
+fn causes(error: &Cause) -> impl Iterator<Item = &Cause> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
+/// The outer causes say only "transport error".
+fn innermost(error: &Cause) -> String {
+    causes(error).last().unwrap_or(error).to_string()
+}
+
+/// By the words of rustls's errors, which reach us wrapped in other types.
+const TLS_FIXES: [(&str, &str); 4] = [
+    (
+        "CaUsedAsEndEntity",
+        "the service's --tls-cert is a CA certificate: give it one that this CA signed, \
+         or one made with basicConstraints=CA:FALSE",
+    ),
+    ("UnknownIssuer", "give --ca-cert the certificate of the authority that signed the service's"),
+    (
+        "not valid for name",
+        "use an address that is in the certificate's subjectAltName, or add this one to it",
+    ),
+    (
+        "InvalidContentType",
+        "the service seems not to use TLS: use http://, without --ca-cert or --client-cert",
+    ),
+];
+
+fn with_tls_fix(cause: String) -> String {
+    match TLS_FIXES.iter().find(|(sign, _)| cause.contains(sign)) {
+        Some((_, fix)) => format!("{cause} ({fix})"),
+        None => cause,
+    }
+}
+
 impl Credentials {
     /// Fails if the service cannot be reached now.
     pub async fn connect(&self, address: &str) -> anyhow::Result<Connection> {
@@ -70,16 +109,22 @@ impl Credentials {
             (self.endpoint(address)?, || format!("cannot reach the service at {address}"));
         // The endpoint's own limit does not cover every stage of every transport.
         let channel = tokio::time::timeout(2 * CONNECT_TIME, endpoint.connect()).await;
-        self.over(channel.with_context(unreachable)?.with_context(unreachable)?)
+        let channel =
+            channel.with_context(unreachable)?.map_err(|error| anyhow!(with_tls_fix(innermost(&error))));
+        self.over(channel.with_context(unreachable)?, address)
     }
 
     /// Connects at the first call, and again whenever the connection is lost.
     pub fn connect_lazily(&self, address: &str) -> anyhow::Result<Connection> {
-        self.over(self.endpoint(address)?.connect_lazy())
+        self.over(self.endpoint(address)?.connect_lazy(), address)
+    }
+
+    fn wants_tls(&self) -> bool {
+        self.ca_cert.is_some() || self.client_cert.is_some()
     }
 
     fn endpoint(&self, address: &str) -> anyhow::Result<Endpoint> {
-        let wants_tls = self.ca_cert.is_some() || self.client_cert.is_some();
+        let wants_tls = self.wants_tls();
         let url = match address.contains("://") || address.starts_with("unix:") {
             true => address.to_string(),
             false => format!("{}://{address}", if wants_tls { "https" } else { "http" }),
@@ -105,7 +150,7 @@ impl Credentials {
         endpoint.tls_config(tls).context("the TLS settings cannot be used")
     }
 
-    fn over(&self, channel: Channel) -> anyhow::Result<Connection> {
+    fn over(&self, channel: Channel, address: &str) -> anyhow::Result<Connection> {
         let token = self.token_file.as_deref().map(read).transpose()?.or_else(|| self.token.clone());
         let header = token
             .filter(|token| !token.trim().is_empty())
@@ -113,7 +158,14 @@ impl Credentials {
         let mut authorization: Option<MetadataValue<Ascii>> =
             header.transpose().context("the token is not plain ASCII")?;
         authorization.iter_mut().for_each(|value| value.set_sensitive(true));
-        Ok(Connection { channel, authorization, timeout: Duration::from_secs(self.call_timeout_seconds) })
+        let is_plain_tcp =
+            !(self.wants_tls() || address.starts_with("https://") || address.starts_with("unix:"));
+        Ok(Connection {
+            channel,
+            authorization,
+            timeout: Duration::from_secs(self.call_timeout_seconds),
+            is_plain_tcp,
+        })
     }
 }
 
@@ -122,6 +174,7 @@ pub(crate) struct Connection {
     pub channel: Channel,
     authorization: Option<MetadataValue<Ascii>>,
     timeout: Duration,
+    is_plain_tcp: bool,
 }
 
 impl Connection {
@@ -131,6 +184,26 @@ impl Connection {
 
     pub fn admin(&self) -> AdminServiceClient<Channel> {
         AdminServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_REPLY_BYTES)
+    }
+
+    /// Why a call failed, with the likely fix if TLS is to blame.
+    pub fn explain(&self, status: &Status) -> String {
+        let Some(source) = std::error::Error::source(status) else { return status.message().into() };
+        let cause = innermost(source);
+        // A TLS port takes a plain connection and then breaks it off, which shows in several ways.
+        let broke_off = !causes(source)
+            .any(|error| error.is::<tonic::ConnectError>() || error.is::<tonic::TimeoutExpired>());
+        match self.is_plain_tcp && broke_off {
+            true => format!("{cause} (if the service uses TLS, give --ca-cert FILE or an https:// address)"),
+            false => with_tls_fix(cause),
+        }
+    }
+
+    pub fn error_of(&self, status: &Status) -> Error {
+        match error_of(status) {
+            Error::Unavailable(_) => Error::Unavailable(self.explain(status)),
+            error => error,
+        }
     }
 
     /// `message` with the credentials and the deadline.

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use serde_json::json;
 
 use super::input::{self, JsonLines};
@@ -13,7 +13,7 @@ use super::remote::{self, Connection};
 use super::{block_on, exit_code};
 use crate::decider::Admission;
 use crate::front::grpc::convert::{read_result, write_context, write_step};
-use crate::front::grpc::{error_of, pb};
+use crate::front::grpc::pb;
 use crate::model::json::{excerpt, printable};
 use crate::model::{Action, Behavior, Error, EvalContext, EvalResult};
 
@@ -64,7 +64,7 @@ impl Target {
                     .decisions()
                     .evaluate_and_record(request)
                     .await
-                    .map_err(|s| error_of(&s))?
+                    .map_err(|s| connection.error_of(&s))?
                     .into_inner();
                 Ok((read_result(reply.result)?, (reply.step != 0).then_some(reply.step)))
             }
@@ -97,6 +97,9 @@ async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
     }
 
     let (mut trace, mut out) = (JsonLines::open(&args.trace, limits)?, io::stdout().lock());
+    let mut next = trace.next(input::step_and_context)?;
+    // A check that judged nothing must not pass.
+    ensure!(next.is_some(), "{} holds no steps; a trace has one JSON object a line", args.trace.display());
     let [mut allowed, mut warned, mut blocked] = [0_u64; 3];
     if !args.json {
         writeln!(
@@ -105,7 +108,7 @@ async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
             "LINE", "TASK", "STEP", "TYPE", "NAME"
         )?;
     }
-    while let Some((step, context)) = trace.next(input::step_and_context)? {
+    while let Some((step, context)) = next {
         let (result, number) = target
             .play(&step, context.as_ref().unwrap_or(&default_context))
             .await
@@ -117,6 +120,7 @@ async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
         } += 1;
         let print = if args.json { print_json } else { print_row };
         print(&mut out, trace.line, &step, number, &result)?;
+        next = trace.next(input::step_and_context)?;
     }
     if !args.json {
         writeln!(out, "\n{allowed} allowed, {warned} warned, {blocked} blocked")?;

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use chrono::{DateTime, SecondsFormat};
 use serde_json::{Value, json};
-use tonic::{Code, Status};
+use tonic::Code;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
@@ -55,7 +55,8 @@ async fn ask(connection: &Connection, address: &str) -> Report {
         Ok(reply) if reply.get_ref().status() == ServingStatus::Serving => None,
         Ok(_) => Some("the service answers NOT_SERVING".into()),
         Err(status) => {
-            let unready = Some(format!("cannot reach the service at {address}: {}", cause(&status)));
+            let unready =
+                Some(format!("cannot reach the service at {address}: {}", connection.explain(&status)));
             return Report { unready, policies: None };
         }
     };
@@ -65,15 +66,9 @@ async fn ask(connection: &Connection, address: &str) -> Report {
             Err(status) if matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied) => {
                 Err("it needs an admin's credentials".into())
             }
-            Err(status) => Err(cause(&status)),
+            Err(status) => Err(connection.explain(&status)),
         };
     Report { unready, policies: Some(policies) }
-}
-
-/// The innermost cause, since the outer ones say only "transport error".
-fn cause(status: &Status) -> String {
-    let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
-    causes.last().map_or_else(|| status.message().into(), ToString::to_string)
 }
 
 fn time(time: Option<prost_types::Timestamp>) -> Option<String> {

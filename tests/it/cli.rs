@@ -198,6 +198,28 @@ async fn a_bad_line_is_named_before_anything_is_recorded() {
 }
 
 #[test]
+fn a_trace_that_is_empty_or_an_array_is_refused_with_the_form_to_use() {
+    let (scratch, array) = (Scratch::new(), json!([secret_read(), send()]));
+    for (trace, said) in [
+        (String::new(), "trace.json holds no steps"),
+        (" \r\n\n".into(), "trace.json holds no steps"),
+        (array.to_string(), "trace.json:1: write one JSON object a line (JSONL)"),
+        (format!("\n {array:#}"), "trace.json:2: write one JSON object a line (JSONL)"),
+    ] {
+        scratch.write("trace.json", trace);
+        let ran = scratch.run(&["replay", "trace.json"]);
+        assert!(ran.code == Some(2) && ran.stdout.is_empty() && ran.stderr.contains(said), "{ran:?}");
+    }
+    assert_eq!(scratch.run(&["replay", "-", "--json"]).code, Some(2));
+}
+
+#[test]
+fn the_help_says_that_a_shadow_may_be_a_url() {
+    let help = Scratch::new().run(&["serve", "--help"]).stdout;
+    assert!(help.split_whitespace().collect::<Vec<_>>().join(" ").contains("a URL or pack:NAME"), "{help}");
+}
+
+#[test]
 fn an_agents_text_cannot_steer_the_terminal() {
     let scratch = Scratch::new();
     scratch.write(

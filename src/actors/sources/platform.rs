@@ -92,7 +92,7 @@ impl PlatformFeed {
         if let Some(cache) = self.cache.clone() {
             let path = cache.path.clone();
             if let Err(error) = blocking(move || cache.write(&policies)).await.flatten() {
-                tracing::warn!(?path, "the policy cache cannot be written: {error:#}");
+                tracing::warn!(path = %path.display(), "the policy cache cannot be written: {error:#}");
             }
         }
         Ok(changed)
@@ -111,7 +111,7 @@ impl PlatformFeed {
         } else {
             ""
         };
-        tracing::warn!(?path, age_seconds = age.as_secs(), "the policies come from the disk cache{stale}");
+        tracing::warn!(path = %path.display(), age_seconds = age.as_secs(), "the policies come from the disk cache{stale}");
         Ok(true)
     }
 
@@ -121,7 +121,7 @@ impl PlatformFeed {
         let Some(cache) = self.cache.clone().filter(|_| self.in_force.is_none()) else { return false };
         self.fall_back_on(Arc::clone(&cache)).await.unwrap_or_else(|fault| {
             let fault = format!("the disk cache is not loaded: {fault:#}");
-            tracing::warn!(path = ?cache.path, "{}", printable(&fault));
+            tracing::warn!(path = %cache.path.display(), "{}", printable(&fault));
             self.source.error = Some(format!("{error:#}; {fault}"));
             false
         })

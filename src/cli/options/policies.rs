@@ -60,7 +60,7 @@ pub(crate) struct Args {
     #[arg(long, env = "PATHWARDEN_PACKS", value_name = "NAME", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(pack_names()))]
     pub pack: Vec<String>,
-    /// A file, a directory or pack:NAME to evaluate and log, and never enforce; repeatable
+    /// A file, a directory, a URL or pack:NAME to evaluate and log, and never enforce; repeatable
     #[arg(
         long,
         env = "PATHWARDEN_SHADOW",

@@ -169,3 +169,27 @@ async fn unusable_files_stop_the_start() {
         assert!(said.contains(reason), "{said}");
     }
 }
+
+#[tokio::test]
+async fn a_tls_mistake_is_told_with_its_fix() {
+    let assert_told = |server: &Server, address: &str, flags: &[&str], fix: &str| {
+        let status = server.scratch.run(&[&["status", "--server", address], flags].concat());
+        assert!(status.code == Some(1) && status.stdout.contains(fix), "{status:?}");
+        assert_failed(&replay(&server.scratch, address, flags), fix);
+    };
+    let (server, _) = serve_tls(&[]).await;
+    let trusting = ["--ca-cert", "ca.pem"];
+    assert_told(&server, &server.grpc, &[], "if the service uses TLS, give --ca-cert");
+    assert_told(&server, &server.grpc.replace("127.0.0.1", "localhost"), &trusting, "subjectAltName");
+    Authority::new(&server.scratch, "other");
+    assert_told(&server, &server.grpc, &["--ca-cert", "other.pem"], "the authority that signed");
+
+    let plain = serve(scratch(), &[]).await;
+    Authority::new(&plain.scratch, "ca");
+    assert_told(&plain, &plain.grpc, &trusting, "seems not to use TLS");
+
+    let scratch = scratch();
+    scratch.write("ca.key", Authority::new(&scratch, "ca").0.key().serialize_pem());
+    let own = serve(scratch, &["--tls-cert", "ca.pem", "--tls-key", "ca.key"]).await;
+    assert_told(&own, &own.grpc, &trusting, "CA:FALSE");
+}

@@ -67,11 +67,12 @@ async fn a_cache_that_does_not_verify_is_not_loaded() {
 async fn an_old_cache_of_another_engine_is_used_with_a_warning() {
     let (platform, disk) = (Platform::start().await, Scratch::new());
     let cache = json!({"written_at": 1_700_000_000, "policy_count": 1, "policies": [marker("one")]});
-    let server =
-        platform.client(&["--policy-cache-path", &disk.write("cache.json", cache.to_string())], &[]).await;
+    let path = disk.write("cache.json", cache.to_string());
+    let server = platform.client(&["--policy-cache-path", &path, "--log-format", "json"], &[]).await;
     assert_eq!(in_force(&server).await, ["one"]);
     assert_eq!(health(&server).await["stale"], true);
     until_logged(&server, "is stale").await;
+    until_logged(&server, &format!("\"path\":{}", json!(path))).await;
 }
 
 #[tokio::test]
