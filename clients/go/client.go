@@ -51,6 +51,7 @@ type Client struct {
 	options   Options
 	// A refused client certificate can look like any closed connection, until one has been accepted.
 	unproven atomic.Bool
+	closed   atomic.Bool
 }
 
 var (
@@ -109,7 +110,10 @@ func (c *Client) Pipeline(ctx context.Context) (pb.DecisionService_PipelineClien
 func (c *Client) Conn() *grpc.ClientConn { return c.conn }
 
 // Close ends the connection.
-func (c *Client) Close() error { return c.conn.Close() }
+func (c *Client) Close() error {
+	c.closed.Store(true)
+	return c.conn.Close()
+}
 
 func isLocal(target string) bool {
 	host, _, _ := net.SplitHostPort(target)
@@ -149,7 +153,7 @@ func invoke[Request, Reply any](
 	reply, err := method(bounded, request)
 	if err != nil {
 		failure := undecided(ctx, err)
-		failure.Outage = failure.Outage && !client.unproven.Load()
+		failure.Outage = failure.Outage && !client.unproven.Load() && !client.closed.Load()
 		return reply, failure
 	}
 	client.unproven.Store(false)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"reflect"
 	"time"
 
 	pb "github.com/pathwarden/pathwarden/clients/go/gen/pathwarden/v1"
@@ -40,6 +41,9 @@ func Guard[T any](ctx context.Context, task *Task, step Step, fn func(context.Co
 	if err != nil {
 		return none, err
 	}
+	if text, isText := value.(string); isText && reflect.TypeFor[T]() == reflect.TypeFor[[]byte]() {
+		value, redacted = []byte(text), false // It was recorded as text, not in base64.
+	}
 	result, fits := value.(T)
 	if redacted || !fits {
 		var converted T
@@ -53,7 +57,7 @@ func Guard[T any](ctx context.Context, task *Task, step Step, fn func(context.Co
 
 // CheckResponse judges and records the answer for the user. It returns the warnings, or fails as Guard does.
 func (t *Task) CheckResponse(ctx context.Context, text string) ([]Reason, error) {
-	step := Step{Name: "final_response", Input: Object{"response": text}, Type: Message, Verb: Post}
+	step := Step{Name: "final_response", Input: Object{"response": text}, Type: StepMessage, Verb: VerbPost}
 	a, err := t.admit(ctx, step, pb.Event_EVENT_FINAL_RESPONSE)
 	if err != nil {
 		return nil, err
@@ -77,16 +81,21 @@ func (t *Task) admit(ctx context.Context, step Step, event pb.Event) (*admitted,
 	if blocked := (*BlockedError)(nil); errors.As(err, &blocked) {
 		return nil, err
 	}
-	err = cmp.Or(err, t.requireLive())
+	call := Call{Name: step.Name, Input: parseOwn(intended.InputJson), Warnings: reasons(result), Decided: result != nil}
 	if obligation := result.GetObligation(); obligation != nil {
-		intended.StepName, intended.InputJson = obligation.StepName, obligation.InputJson
-		if intended.StepName != step.Name && step.Redirects[intended.StepName] == nil {
-			why := "redirects the call to " + intended.StepName + ", which is not among the step's redirects"
+		sent := call.Input
+		call.Name, call.Input = obligation.StepName, nil
+		err = parse(obligation.InputJson, &call.Input)
+		intended.StepName, intended.InputJson = call.Name, dumpParsed(unround(sent, call.Input))
+		if call.Name != step.Name && step.Redirects[call.Name] == nil {
+			why := "redirects the call to " + call.Name + ", which is not among the step's redirects"
 			err = &BlockedError{Reasons: []Reason{{obligation.Policy, why, "critical", Object{}}}}
 		}
 	}
-	call := Call{Name: intended.StepName, Warnings: reasons(result), Decided: result != nil}
-	if err = cmp.Or(err, parse(intended.InputJson, &call.Input)); err != nil {
+	if err == nil {
+		err = t.enter()
+	}
+	if err != nil {
 		// The step may be held although it will not run, as when the reply was lost.
 		held := &pb.ReleaseRequest{AgentId: t.agentID, TaskId: t.id, ActionId: intended.ActionId}
 		_, _ = invoke(context.WithoutCancel(ctx), t.client, releaseTimeout, t.client.decisions.Release, held)
@@ -102,12 +111,12 @@ func (t *Task) decide(ctx context.Context, intended *pb.Behavior, wait time.Dura
 		Intended: intended, Context: t.facts, Hold: true, ViolationsOnly: true, AcceptsObligations: true,
 	}
 	var reply *pb.EvaluateResponse
-	err := t.ensureStarted(ctx)
+	err := t.catchUp(ctx, false)
 	if err == nil {
 		reply, err = invoke(ctx, t.client, options.Timeout, decisions.Evaluate, request)
 	}
 	if err != nil {
-		if err.Outage && options.FailOpen {
+		if t.failsOpen(err) {
 			return nil, nil
 		}
 		return nil, err
@@ -118,6 +127,8 @@ func (t *Task) decide(ctx context.Context, intended *pb.Behavior, wait time.Dura
 		pending := &pb.AwaitApprovalRequest{AgentId: t.agentID, ApprovalId: result.Approval.Id}
 		if settled, err := invoke(ctx, t.client, wait, decisions.AwaitApproval, pending); err == nil {
 			result.Approval = settled.Approval
+		} else if err.cause != nil {
+			return nil, err
 		}
 		if result.Approval.GetState() == pb.ApprovalState_APPROVAL_STATE_APPROVED {
 			if reply, err = invoke(ctx, t.client, options.Timeout, decisions.Evaluate, request); err != nil {
@@ -132,8 +143,7 @@ func (t *Task) decide(ctx context.Context, intended *pb.Behavior, wait time.Dura
 	return result, nil
 }
 
-// run records a tool that fails, since it may have had effects. If that cannot be done the step
-// stays held, which counts too.
+// run records a tool that fails, since it may have had effects.
 func (t *Task) run(ctx context.Context, a *admitted, fn func(context.Context, Call) (any, error)) (any, error) {
 	failure := errors.New("the tool panicked")
 	defer func() {
@@ -146,18 +156,21 @@ func (t *Task) run(ctx context.Context, a *admitted, fn func(context.Context, Ca
 }
 
 // complete records the result, and returns what may be passed on and whether that is redacted.
+// Each admitted step comes here once.
 func (t *Task) complete(ctx context.Context, a *admitted, value any) (any, bool, error) {
 	ctx = context.WithoutCancel(ctx)
-	var plain any
-	if err := convert(value, &plain); err != nil {
-		_, _ = t.recordOutput(ctx, a, nil)
-		return nil, false, &WithheldError{err}
+	defer t.leave(ctx)
+	plain, seen, unwritable := viewResult(value)
+	if unwritable != nil {
+		_, _ = t.report(ctx, withOutput(a.step, "{}", false), a.call.Decided)
+		return nil, false, &WithheldError{unwritable}
 	}
 	output, isObject := plain.(Object)
 	if !isObject {
 		output = Object{"result": plain}
 	}
-	text, err := t.recordOutput(ctx, a, output)
+	fitted := fit(output, t.client.options.MaxOutputBytes, maxDepth)
+	text, err := t.report(ctx, withOutput(a.step, fitted, seen && fitted == dumpParsed(output)), a.call.Decided)
 	if err != nil && (a.call.Decided || !err.Outage) {
 		return nil, false, &WithheldError{err}
 	}
@@ -168,6 +181,7 @@ func (t *Task) complete(ctx context.Context, a *admitted, value any) (any, bool,
 	if err := parse(text, &redacted); err != nil {
 		return nil, false, &WithheldError{err}
 	}
+	unround(output, redacted)
 	if isObject {
 		return redacted, true, nil
 	}

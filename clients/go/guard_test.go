@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	pw "github.com/pathwarden/pathwarden/clients/go"
 	pb "github.com/pathwarden/pathwarden/clients/go/gen/pathwarden/v1"
@@ -59,6 +60,36 @@ func TestCancellingRecordsTheStepAndNeverFailsOpen(t *testing.T) {
 	defer stop()
 	if _, err := pw.Guard(late, task, pw.Step{Name: "search"}, tool); !errors.Is(err, context.DeadlineExceeded) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestGivingUpOnAnApprovalIsTheContextsError(t *testing.T) {
+	task, _ := start(t)
+	ctx, stop := context.WithTimeout(t.Context(), 100*time.Millisecond)
+	defer stop()
+	tool := func(context.Context, pw.Call) (int, error) { return 7, nil }
+	_, err := pw.Guard(ctx, task, pw.Step{Name: "refund", ApprovalWait: time.Minute}, tool)
+	if !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
+}
+
+type unwritable struct{}
+
+func (unwritable) MarshalJSON() ([]byte, error) { panic("boom") }
+
+func TestAResultThatPanicsWhenWrittenIsRecordedAndWithheld(t *testing.T) {
+	task, lastOutput := start(t)
+	tool := func(context.Context, pw.Call) (any, error) { return unwritable{}, nil }
+	var withheld *pw.WithheldError
+	if _, err := pw.Guard(t.Context(), task, pw.Step{Name: "search"}, tool); !errors.As(err, &withheld) || lastOutput() != "{}" {
+		t.Errorf("got %v and recorded %s", err, lastOutput())
+	}
+}
+
+func TestBytesAreRedactedAsText(t *testing.T) {
+	if got, err := redacted(t, []byte(`{"password":"hunter2"}`)); string(got) != `{"password":"[REDACTED]"}` {
+		t.Errorf("got %s, %v", got, err)
 	}
 }
 

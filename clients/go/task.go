@@ -4,8 +4,9 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"slices"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -14,7 +15,12 @@ import (
 	pb "github.com/pathwarden/pathwarden/clients/go/gen/pathwarden/v1"
 )
 
-const maxDepth = 64
+const (
+	maxDepth        = 64
+	maxBacklogBytes = 16_000_000
+)
+
+var refusals = []codes.Code{codes.InvalidArgument, codes.ResourceExhausted, codes.PermissionDenied}
 
 var retryPauses = []time.Duration{100 * time.Millisecond, 400 * time.Millisecond, 1500 * time.Millisecond}
 
@@ -33,11 +39,17 @@ type TaskOptions struct {
 
 // Task is a run of steps that are judged together. It is safe for several goroutines.
 type Task struct {
-	client         *Client
-	agentID, id    string
-	facts          *pb.EvalContext
-	start          *pb.Behavior
-	started, ended atomic.Bool
+	client      *Client
+	agentID, id string
+	facts       *pb.EvalContext
+	// ancestor is the parent, if this task inherits from it.
+	ancestor *Task
+
+	mutex sync.Mutex
+	// backlog is what has happened and is not yet recorded, oldest first.
+	backlog               []*pb.Behavior
+	backlogBytes, running int
+	ended                 bool
 }
 
 // StartTask records a task.start. Follow it with `defer task.End(ctx)`.
@@ -46,8 +58,10 @@ func (c *Client) StartTask(ctx context.Context, options TaskOptions) (*Task, err
 	if options.Context != nil {
 		proto.Merge(t.facts, options.Context)
 	}
-	t.start = t.behavior(pb.StepType_STEP_TYPE_TASK_START, "task")
-	t.start.Inherit = options.Inherit
+	start := t.behavior(pb.StepType_STEP_TYPE_TASK_START, "task")
+	if options.Inherit {
+		start.Inherit, t.ancestor = true, options.Parent
+	}
 	var lineage Object
 	if parent := options.Parent; parent != nil {
 		lineage = Object{"parent_agent_id": parent.agentID, "parent_task_id": parent.id}
@@ -55,13 +69,14 @@ func (c *Client) StartTask(ctx context.Context, options TaskOptions) (*Task, err
 		return nil, &UndecidedError{Code: codes.InvalidArgument, Message: "inherit: needs a parent"}
 	}
 	if err := cmp.Or(
-		part("meta", lineage, &t.start.MetaJson),
+		part("meta", lineage, &start.MetaJson),
 		part("metadata", options.Metadata, &t.facts.MetadataJson),
 		part("user_settings", options.UserSettings, &t.facts.UserSettingsJson),
 	); err != nil {
 		return nil, err
 	}
-	if err := t.ensureStarted(ctx); err != nil && !(err.Outage && c.options.FailOpen) {
+	t.owe(start)
+	if err := t.catchUp(ctx, !c.options.FailOpen); err != nil && !t.failsOpen(err) {
 		return nil, err
 	}
 	return t, nil
@@ -70,13 +85,25 @@ func (c *Client) StartTask(ctx context.Context, options TaskOptions) (*Task, err
 // ID is the task's id.
 func (t *Task) ID() string { return t.id }
 
-// End has the service forget the task, even if ctx is done. Later steps are refused.
+// End refuses later steps, and has the service forget the task once none is running, even if ctx is done.
 func (t *Task) End(ctx context.Context) error {
-	if t.ended.Swap(true) {
+	t.mutex.Lock()
+	// Otherwise the last running step does it: subtasks must get those steps first.
+	due := !t.ended && t.running == 0
+	t.ended = true
+	t.mutex.Unlock()
+	if !due {
 		return nil
 	}
-	request := &pb.EndTaskRequest{AgentId: t.agentID, TaskId: t.id}
-	_, err := invoke(context.WithoutCancel(ctx), t.client, t.client.options.Timeout, t.client.decisions.EndTask, request)
+	return t.forget(context.WithoutCancel(ctx))
+}
+
+func (t *Task) forget(ctx context.Context) error {
+	err := t.catchUp(ctx, false)
+	if err == nil {
+		request := &pb.EndTaskRequest{AgentId: t.agentID, TaskId: t.id}
+		_, err = invoke(ctx, t.client, t.client.options.Timeout, t.client.decisions.EndTask, request)
+	}
 	if err != nil && !err.Outage { // The service sweeps a task that nobody ends.
 		return err
 	}
@@ -88,51 +115,121 @@ func (t *Task) behavior(stepType pb.StepType, name string) *pb.Behavior {
 }
 
 // The service has forgotten an ended task, and would judge the step against no history.
+var errEnded = UndecidedError{Code: codes.FailedPrecondition, Message: "the task has ended"}
+
 func (t *Task) requireLive() error {
-	if t.ended.Load() {
-		return &UndecidedError{Code: codes.FailedPrecondition, Message: "the task has ended"}
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	if t.ended {
+		return new(errEnded)
 	}
 	return nil
 }
 
-// A start that an outage swallowed is made up for, so that a subtask still inherits.
-func (t *Task) ensureStarted(ctx context.Context) *UndecidedError {
-	if t.started.Load() {
-		return nil
+// enter counts a step as running until leave.
+func (t *Task) enter() error {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	if t.ended {
+		return new(errEnded)
 	}
-	_, err := t.record(ctx, t.start, !t.client.options.FailOpen)
-	if err == nil {
-		t.started.Store(true)
-	}
-	return err
+	t.running++
+	return nil
 }
 
-// recordOutput cuts the output until the service takes it, and returns its redacted form, if there
-// is one. A nil output is one that has no JSON form.
-func (t *Task) recordOutput(ctx context.Context, a *admitted, output Object) (string, *UndecidedError) {
-	size, depth, whole := t.client.options.MaxOutputBytes, maxDepth, dumpParsed(output)
-	for {
-		if a.step.OutputJson = fit(output, size, depth); a.step.OutputJson != whole {
-			meta := Object{}
-			_ = parse(cmp.Or(a.step.MetaJson, "{}"), &meta) // This package wrote it.
-			meta["output_truncated"] = true
-			a.step.MetaJson = dumpParsed(meta)
-		}
-		reply, err := t.record(ctx, a.step, a.call.Decided)
-		switch {
-		case err == nil:
-			return reply.OutputJson, nil
-		case err.Code == codes.InvalidArgument && len(output) > 0:
-			_, _ = t.recordOutput(ctx, a, nil)
-			return "", err
-		case err.Code != codes.ResourceExhausted || a.step.OutputJson == "{}":
-			return "", err
-		case strings.Contains(err.Message, "--max-json-depth") && depth > 1:
-			depth /= 2
-		default:
-			size = len(a.step.OutputJson) / 2
+func (t *Task) leave(ctx context.Context) {
+	t.mutex.Lock()
+	t.running--
+	due := t.ended && t.running == 0
+	t.mutex.Unlock()
+	if due {
+		_ = t.forget(ctx)
+	}
+}
+
+func (t *Task) failsOpen(err *UndecidedError) bool {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	return t.client.options.FailOpen && err.Outage && t.backlogBytes < maxBacklogBytes
+}
+
+func (t *Task) owe(step *pb.Behavior) {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	t.backlog = append(t.backlog, step)
+	t.backlogBytes += proto.Size(step)
+}
+
+// nextOwed strikes off the step that was just recorded, and returns the next, if there is one.
+func (t *Task) nextOwed(recorded *pb.Behavior) *pb.Behavior {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	if len(t.backlog) > 0 && t.backlog[0] == recorded {
+		t.backlog[0] = nil
+		t.backlog = t.backlog[1:]
+		t.backlogBytes -= proto.Size(recorded)
+	}
+	if len(t.backlog) == 0 {
+		return nil
+	}
+	return t.backlog[0]
+}
+
+// catchUp records the backlog, after that of the tasks which this one inherits from.
+func (t *Task) catchUp(ctx context.Context, patient bool) *UndecidedError {
+	if t.ancestor != nil {
+		if err := t.ancestor.catchUp(ctx, patient); err != nil {
+			return err
 		}
 	}
+	for step := t.nextOwed(nil); step != nil; step = t.nextOwed(step) {
+		if _, err := t.deliver(ctx, step, patient); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// report records a step that ran, or leaves it in the backlog. It returns the redacted output, if there is one.
+func (t *Task) report(ctx context.Context, step *pb.Behavior, decided bool) (redacted string, err *UndecidedError) {
+	if err = t.catchUp(ctx, decided); err == nil {
+		redacted, err = t.deliver(ctx, step, decided)
+	}
+	// One that the service will never take stays held, which counts too.
+	if err != nil && !(decided && slices.Contains(refusals, err.Code)) {
+		t.owe(step)
+	}
+	return redacted, err
+}
+
+// deliver cuts the output until the service takes it.
+func (t *Task) deliver(ctx context.Context, step *pb.Behavior, patient bool) (string, *UndecidedError) {
+	for depth := maxDepth; ; {
+		reply, err := t.record(ctx, step, patient)
+		size := len(step.OutputJson) / 2
+		switch {
+		case err == nil || step.OutputJson == "" || step.OutputJson == "{}":
+			return reply.GetOutputJson(), err
+		case err.Code == codes.InvalidArgument:
+			size = 0
+		case err.Code != codes.ResourceExhausted:
+			return "", err
+		case strings.Contains(err.Message, "--max-json-depth") && depth > 1:
+			size, depth = t.client.options.MaxOutputBytes, depth/2
+		}
+		step = withOutput(step, fit(parseOwn(step.OutputJson), size, depth), false)
+	}
+}
+
+func withOutput(step *pb.Behavior, text string, whole bool) *pb.Behavior {
+	changed := proto.CloneOf(step)
+	changed.OutputJson = text
+	if !whole {
+		meta := parseOwn(step.MetaJson)
+		meta["output_truncated"] = true
+		changed.MetaJson = dumpParsed(meta)
+	}
+	return changed
 }
 
 func (t *Task) record(ctx context.Context, step *pb.Behavior, patient bool) (*pb.RecordResponse, *UndecidedError) {

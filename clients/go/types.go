@@ -16,24 +16,24 @@ import (
 
 // The types of step. One with no type is a tool call that the service's inventory classifies.
 const (
-	Resource   = pb.StepType_STEP_TYPE_RESOURCE
-	Message    = pb.StepType_STEP_TYPE_MESSAGE
-	Self       = pb.StepType_STEP_TYPE_SELF
-	Model      = pb.StepType_STEP_TYPE_MODEL
-	Credential = pb.StepType_STEP_TYPE_CREDENTIAL
-	Exec       = pb.StepType_STEP_TYPE_EXEC
-	Gate       = pb.StepType_STEP_TYPE_GATE
+	StepResource   = pb.StepType_STEP_TYPE_RESOURCE
+	StepMessage    = pb.StepType_STEP_TYPE_MESSAGE
+	StepSelf       = pb.StepType_STEP_TYPE_SELF
+	StepModel      = pb.StepType_STEP_TYPE_MODEL
+	StepCredential = pb.StepType_STEP_TYPE_CREDENTIAL
+	StepExec       = pb.StepType_STEP_TYPE_EXEC
+	StepGate       = pb.StepType_STEP_TYPE_GATE
 )
 
 // What a step does to its target.
 const (
-	Get    = pb.Verb_VERB_GET
-	Post   = pb.Verb_VERB_POST
-	Patch  = pb.Verb_VERB_PATCH
-	Delete = pb.Verb_VERB_DELETE
+	VerbGet    = pb.Verb_VERB_GET
+	VerbPost   = pb.Verb_VERB_POST
+	VerbPatch  = pb.Verb_VERB_PATCH
+	VerbDelete = pb.Verb_VERB_DELETE
 )
 
-// Object is a JSON object. Its values are whatever encoding/json can write.
+// Object is a JSON object. Its values are whatever encoding/json can write, but a []byte is text.
 type Object = map[string]any
 
 // Step is what an agent is about to do.

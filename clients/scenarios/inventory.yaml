@@ -7,6 +7,7 @@ tools:
   - {id: run_code, step_type: step.exec}
   - {id: list_rows, arguments: {table: {type: string}, limit: {type: integer}}}
   - {id: get_account}
+  - {id: get_note}
   - {id: delete_file}
   - {id: trash_file, step_type: step.self, verb: DELETE}
   - {id: old_search}

@@ -6,8 +6,11 @@ out concurrently, and answers each under its `id` with an `outcome`: `ok` (and a
 scope), `guard`, `respond`, `pipeline` and `end`. A guarded tool reports its call as `ran`, and waits
 for a second order that says what it `returns`, or that it `fails`, or returns something `cyclic`.
 
-So this program plays the tools, and can `kill` the service or `approve` a call meanwhile. It carries
-out `parallel`, `history`, `faults` and `relayed` itself.
+A member of an `input` or of `returns` may stand for a value of the driver's language: `$nan`,
+`$bytes` (the UTF-8 of "naïve"), `$binary` (the byte 255), or `$opaque` (an object that shows nothing).
+
+So this program plays the tools, and can `kill` the service, `approve` a call or take other steps
+`meanwhile`. It carries out `parallel`, `history`, `faults` and `relayed` itself.
 """
 
 import contextlib
@@ -105,17 +108,20 @@ class Run:
         return self.keep(Service(self.scratch, *POLICIES, "--auth=callers.yaml", *flags))
 
     def scenario(self, steps):
-        prefix, self.relay.faults, self.relay.seen = uuid.uuid4().hex, {}, []
-        for step in ([] if steps[0]["op"] == "connect" else [{"op": "connect"}, {"op": "start"}]) + steps:
+        self.prefix, self.relay.faults, self.relay.seen = uuid.uuid4().hex, {}, []
+        self.take(([] if steps[0]["op"] == "connect" else [{"op": "connect"}, {"op": "start"}]) + steps)
+
+    def take(self, steps):
+        for step in steps:
             order = {"task": "a", **step}
             expected = order.pop("expect", {"outcome": "ok"})
-            order |= {key: f"{prefix}-{order[key]}" for key in ("task", "parent") if key in order}
+            order |= {key: f"{self.prefix}-{order[key]}" for key in ("task", "parent") if key in order}
             actual = getattr(self, f"do_{order['op']}", self.ask)(order)
             if not matches(expected, actual):
                 raise AssertionError(f"{order!s:.400}\n  expected {expected!s:.400}\n  got      {actual!s:.800}")
 
     def send(self, order):
-        own = {key: value for key, value in order.items() if key not in ("returns", "fails", "cyclic")}
+        own = {key: value for key, value in order.items() if key not in ("returns", "fails", "cyclic", "meanwhile")}
         self.driver.send(own | {"id": f"order-{uuid.uuid4()}"})
 
     def ask(self, order):
@@ -130,7 +136,7 @@ class Run:
             self.server, address = self.serve("--unix-socket", socket), f"unix:{socket}"
         else:
             self.server = self.servers[name]
-            host = "https://localhost" if name == "tls" else order.get("host", "127.0.0.1")
+            host = order.get("host", "https://localhost" if name == "tls" else "127.0.0.1")
             address = f"{host}:{self.server.address.rsplit(':', 1)[1]}"
         files = {key: str(self.scratch / order[key]) for key in ("caCert", "clientCert", "clientKey") if key in order}
         return self.ask({"address": address, "token": AGENT_TOKEN, "timeout": 60} | order | files)
@@ -143,8 +149,11 @@ class Run:
         if ran := reply.get("ran"):
             if order.get("kill"):
                 self.server.close()
-            self.driver.send(order | {"id": reply["id"]})
-            reply = self.driver.receive()
+            try:
+                self.take(order.pop("meanwhile", []))
+            finally:
+                self.driver.send(order | {"id": reply["id"]})
+                reply = self.driver.receive()
         if bool(ran) == (reply["outcome"] in ("blocked", "undecided")):
             raise AssertionError(f"{order!s:.400}\n  ran {ran!s:.200}, and yet {reply!s:.800}")
         return reply | {"ran": ran}

@@ -29,6 +29,32 @@ a result that is no object is wrapped:
   - {op: guard, name: get_account, returns: *long, expect: {outcome: ok, result: *long}}
   - {op: history, expect: [{}, {input: {after: 9223372036854775807}, output: *long}, {}]}
 
+a longer integer is not rounded by a change to something else:
+  - op: guard
+    name: list_rows
+    input: {limit: 50, after: &longer [{wei: 1000000000000000000000000000001}]}
+    expect: {outcome: ok, ran: {input: {limit: 10, after: *longer}}}
+  - op: guard
+    name: get_account
+    returns: {password: hunter2, owns: *longer}
+    expect: {outcome: ok, result: {password: "[REDACTED]", owns: *longer}}
+
+bytes are judged and recorded as text:
+  - {op: guard, name: search, input: {q: $bytes}, returns: {a: $bytes, b: $binary}, expect: {outcome: ok}}
+  - {op: history, expect: [{}, {input: {q: naïve}, output: {a: naïve, b: "\uFFFD"}, meta: null}]}
+
+an input that policies would misread is refused:
+  - {op: guard, name: search, input: {amount: $nan}, expect: &invalid {outcome: undecided, code: 3}}
+  - {op: guard, name: search, input: {body: $binary}, expect: *invalid}
+  - {op: guard, name: search, input: {body: $opaque}, expect: *invalid}
+
+a result that is not a number is recorded as text:
+  - {op: guard, name: get_account, returns: {mean: $nan}, expect: {outcome: ok, result: {mean: NaN}}}
+
+a result that policies cannot see into counts as cut:
+  - {op: guard, name: get_note, returns: {note: $opaque, token: t}, expect: {result: {token: "[REDACTED]"}}}
+  - {op: guard, name: get_note, returns: {note: {}, token: t}, expect: {result: {token: t}}}
+
 a warning lets the step run:
   - {op: guard, name: old_search, expect: {outcome: ok, ran: {warnings: [old-search]}}}
 
@@ -57,7 +83,7 @@ a subtask inherits if it says so:
   - {op: guard, task: heir, name: send_email, expect: *tainted}
   - {op: start, task: fresh, parent: a}
   - {op: guard, task: fresh, name: send_email}
-  - {op: start, task: orphan, inherit: true, expect: &invalid {outcome: undecided, code: 3}}
+  - {op: start, task: orphan, inherit: true, expect: *invalid}
 
 a task ends itself, and takes no step after that:
   - {op: crash, task: b, expect: {outcome: failed, message: !contains crashed}}
@@ -66,6 +92,17 @@ a task ends itself, and takes no step after that:
   - {op: end}
   - {op: history, expect: []}
   - {op: guard, name: send_email, expect: {outcome: undecided, code: 9}}
+
+a task that is ended while a step runs waits for that step:
+  - {op: start, task: heir, parent: a, inherit: true}
+  - op: guard
+    name: read_file
+    meanwhile:
+      - {op: end}
+      - {op: guard, name: search, expect: {outcome: undecided, code: 9}}
+      - {op: guard, task: heir, name: send_email, expect: *tainted}
+  - {op: history, expect: []}
+  - {op: guard, task: heir, name: send_email, expect: *tainted}
 
 an approval is waited for:
   - {op: guard, name: refund, input: {n: 1}, approvalWait: 60, approve: true, returns: done, expect: {result: done}}
@@ -155,6 +192,10 @@ refused credentials never fail open:
   - {op: start, expect: {outcome: undecided, code: 16}}
   - {op: connect, server: tls, caCert: other.pem, failOpen: true}
   - {op: start, expect: &unavailable {outcome: undecided, code: 14}}
+  - {op: connect, server: tls, host: "https://127.0.0.1", caCert: ca.pem, failOpen: true}
+  - {op: start, expect: *unavailable}
+  - {op: connect, server: main, host: "https://localhost", failOpen: true}
+  - {op: start, expect: *unavailable}
   - {op: connect, server: tls, token: "", caCert: ca.pem, clientCert: other.pem, clientKey: other.key, failOpen: true}
   - {op: start, expect: {outcome: undecided}}
 
@@ -203,6 +244,39 @@ a subtask whose start was lost still inherits:
   - {op: start, task: heir, parent: a, inherit: true}
   - {op: guard, task: heir, name: send_email, expect: *tainted}
 
+a step that could not be recorded is recorded before the next is judged:
+  - {op: connect, server: relay}
+  - {op: start}
+  - {op: faults, Record: [drop, drop, drop, drop, drop]}
+  - {op: guard, name: search, returns: {from: mallory}, expect: {outcome: withheld}}
+  - {op: guard, name: other, expect: *unavailable}
+  - {op: guard, name: other}
+  - {op: history, expect: [{}, {output: {from: mallory}}, {step_name: other}]}
+
+steps that ran undecided count once the service is back:
+  - {op: connect, server: relay, failOpen: true}
+  - {op: start}
+  - {op: faults, Evaluate: [drop], Record: [drop, drop, drop]}
+  - {op: guard, name: read_file, expect: &undecided {outcome: ok, ran: {decided: false}}}
+  - {op: guard, name: search, expect: *undecided}
+  - {op: guard, name: send_email, expect: *tainted}
+  - {op: history, expect: [{}, {step_name: read_file}, {step_name: search}]}
+
+a subtask inherits steps that ran undecided, also from a parent that has ended:
+  - {op: connect, server: relay, failOpen: true}
+  - {op: start}
+  - {op: start, task: heir, parent: a, inherit: true}
+  - {op: faults, Evaluate: [drop], Record: [drop, drop]}
+  - {op: guard, name: read_file, expect: *undecided}
+  - {op: end}
+  - {op: guard, task: heir, name: send_email, expect: *tainted}
+
+a client that is closed does not fail open:
+  - {op: connect, failOpen: true}
+  - {op: start}
+  - {op: connect}
+  - {op: guard, name: search, expect: {outcome: undecided, code: 1}}
+
 a service that does not answer meets the deadline:
   - {op: connect, server: relay, timeout: 1.5}
   - {op: start}
@@ -217,10 +291,11 @@ the service goes away:
   - {op: respond, text: Done., expect: *unavailable}
   - {op: end}
 
-the service goes away from a client that fails open:
+the service goes away from a client that fails open, until too much is left to record:
   - {op: connect, server: mortal, failOpen: true}
   - {op: start}
   - {op: guard, name: search, kill: true, returns: raw, expect: {outcome: withheld}}
   - {op: guard, name: search, returns: raw, expect: {outcome: ok, result: raw, ran: {decided: false}}}
   - {op: start, task: b}
-  - {op: guard, task: b, name: search, expect: {outcome: ok, ran: {decided: false}}}
+  - {op: guard, task: b, name: search, properties: {text: !long 8000001}, expect: *undecided}
+  - {op: guard, task: b, name: search, expect: *unavailable}

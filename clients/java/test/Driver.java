@@ -44,7 +44,7 @@ public final class Driver {
     String parent = "", type = "step.unknown", verb = "UNSPECIFIED";
     boolean failOpen, inherit, cyclic;
     double timeout, approvalWait;
-    Map<String, Object> input, properties, metadata;
+    Map<String, Object> input = Map.of(), properties, metadata;
     List<String> redirects = List.of();
     List<Order> calls;
     Object returns;
@@ -79,6 +79,24 @@ public final class Driver {
     return Duration.ofMillis((long) (count * 1000));
   }
 
+  private static Object meaning(Object value) {
+    return switch (value instanceof String name ? name : "") {
+      case "$nan" -> Double.NaN;
+      case "$bytes" -> "na\u00efve".getBytes(StandardCharsets.UTF_8);
+      case "$binary" -> new byte[] {-1};
+      case "$opaque" -> new Object() {};
+      default -> value;
+    };
+  }
+
+  /** Of an anonymous class, which Gson by itself would write as null. */
+  @SuppressWarnings("serial")
+  private static Map<String, Object> meanings(Map<?, ?> members) {
+    var all = new HashMap<String, Object>() {};
+    members.forEach((key, value) -> all.put((String) key, meaning(value)));
+    return all;
+  }
+
   private static Object tool(String id, String function, Call call) {
     TOOLS.put(id, new CompletableFuture<>());
     var ran = Map.of("function", function, "name", call.name(), "input", call.input(),
@@ -92,7 +110,7 @@ public final class Driver {
     }
     var cycle = new ArrayList<Object>();
     cycle.add(cycle);
-    return answer.cyclic ? cycle : answer.returns;
+    return answer.cyclic ? cycle : answer.returns instanceof Map<?, ?> members ? meanings(members) : answer.returns;
   }
 
   private static void connect(Order order) {
@@ -111,13 +129,15 @@ public final class Driver {
   }
 
   private static Object guard(Order order) {
-    Step step = Step.of(order.name, order.input).properties(order.properties).approvalWait(seconds(order.approvalWait))
+    Step step = Step.of(order.name, meanings(order.input)).properties(order.properties)
+        .approvalWait(seconds(order.approvalWait))
         .type(StepType.valueOf(order.type.replace("step.", "STEP_TYPE_").toUpperCase(Locale.ROOT)))
         .verb(Verb.valueOf("VERB_" + order.verb));
     for (String name : order.redirects) {
       step = step.redirect(name, call -> tool(order.id, name, call));
     }
-    return TASKS.get(order.task).guard(step, call -> tool(order.id, order.name, call));
+    Object result = TASKS.get(order.task).guard(step, call -> tool(order.id, order.name, call));
+    return result instanceof Map<?, ?> members ? new HashMap<>(members) : result;
   }
 
   private static List<String> pipeline(Order order) {
@@ -156,7 +176,7 @@ public final class Driver {
   }
 
   private static Object perform(Order order) {
-    var options = new TaskOptions().id(order.task).parent(TASKS.get(order.parent), order.inherit);
+    var options = new TaskOptions().id(order.task).parent(TASKS.get(order.parent)).inherit(order.inherit);
     options.metadata(order.metadata);
     switch (order.op) {
       case "connect" -> connect(order);

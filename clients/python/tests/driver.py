@@ -17,12 +17,19 @@ clients, tasks, tools, stdout = [], {}, {}, threading.Lock()
 
 def say(order, **message):
     with stdout:
-        print(json.dumps({"id": order["id"], **message}), flush=True)
+        print(json.dumps({"id": order["id"], **message}, default=repr), flush=True)
 
 
 def pick(order, *keys):
     names = {key: re.sub("_(.)", lambda found: found[1].upper(), key) for key in keys}
     return {key: order[name] for key, name in names.items() if name in order}
+
+
+def native(members):
+    values = {"$nan": float("nan"), "$bytes": "naïve".encode(), "$binary": b"\xff", "$opaque": object()}
+    if not isinstance(members, dict):
+        return members
+    return {key: values.get(each, each) if isinstance(each, str) else each for key, each in members.items()}
 
 
 def tool(order, function):
@@ -33,7 +40,7 @@ def tool(order, function):
         if "fails" in answer:
             raise RuntimeError(answer["fails"])
         answer["again"] = answer
-        return answer if "cyclic" in answer else answer.get("returns")
+        return answer if "cyclic" in answer else native(answer.get("returns"))
 
     return (lambda call: asyncio.to_thread(run, call)) if ASYNC else run
 
@@ -70,6 +77,7 @@ async def perform(order):
             await crash(task)
         tasks[task.id] = await task.__aenter__() if ASYNC else task.__enter__()
     elif op == "guard":
+        order["input"] = native(order.get("input", {}))
         redirects = {name: tool(order, name) for name in order.get("redirects", [])}
         step = Step(**pick(order, "name", "input", "type", "verb", "properties", "approval_wait"), redirects=redirects)
         function = tool(order, step.name)

@@ -1,10 +1,12 @@
 """What only Python has. clients/check starts the service that these tests need."""
 
 import asyncio
+import enum
 import json
 import os
 import unittest
 from pathlib import Path
+from typing import NamedTuple
 
 from opentelemetry import trace
 
@@ -51,6 +53,24 @@ class Decorator(unittest.IsolatedAsyncioTestCase):
             list_rows(object())
         with self.assertRaisesRegex(Undecided, "outside"):
             list_rows("users")
+
+    def test_keys_and_named_tuples_keep_the_names_that_policies_read(self):
+        class Account(NamedTuple):
+            password: str
+
+        key = enum.Enum("Field", {"TOKEN": "token"}, type=str).TOKEN
+        with self.client.task("desk") as task:
+            result = task.guard(Step("get_account"), lambda _: [Account("a"), {key: "b", b"secret": "c", None: 1}])
+        mask = "[REDACTED]"
+        self.assertEqual(result, [{"password": mask}, {"token": mask, "secret": mask, "null": 1}])
+
+    def test_json_text_in_the_context_is_kept(self):
+        with self.client.task("desk", context={"metadata_json": '{"reviewed": true}'}) as task:
+            self.assertEqual(task.guard(Step("deploy"), lambda _: "done"), "done")
+
+    def test_the_text_of_a_setting_does_not_turn_failing_open_on(self):
+        with self.assertRaisesRegex(TypeError, "True or False"):
+            Client(os.environ["PATHWARDEN_SERVER"], fail_open="false")
 
     def test_work_that_would_run_after_its_record_is_refused(self):
         with self.assertRaisesRegex(TypeError, "generator"):

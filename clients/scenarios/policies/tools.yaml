@@ -15,6 +15,10 @@
 - id: hide-passwords
   trigger: {event: after_tool_call, tool_id: get_account}
   action: {type: redact_result}
+- id: hide-private-notes
+  trigger: {event: after_tool_call, tool_id: get_note}
+  conditions: {field: tool_result.note.private, operator: "==", value: true}
+  action: {type: redact_result}
 - id: no-guarantees
   trigger: {event: before_final_response}
   conditions: {field: final_response, operator: contains, value: guarantee}

@@ -47,7 +47,7 @@ export class Client {
   }
 
   close(): void {
-    this.decisions.close();
+    this.#connection.close();
   }
 
   [Symbol.dispose](): void {

@@ -36,6 +36,8 @@ const TRACEPARENT = /^[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}$/;
 const TLS_FAILURE = /ssl routines|_(ssl|tls)_|certificate/i;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
+const closed = () => new Undecided(status.CANCELLED, "the client is closed");
+
 function isLocal(target: string): boolean {
   const host = target.replace(/:\d+$/, "");
   const isLoopback = host === "localhost" || host === "[::1]" || (isIPv4(host) && host.startsWith("127."));
@@ -51,6 +53,7 @@ export class Connection {
   readonly #traceparent?: () => string | undefined;
   /** A refused client certificate can look like any closed connection, until one has been accepted. */
   #unproven: boolean;
+  #closed = false;
 
   constructor(options: ClientOptions) {
     const address = options.address || process.env.PATHWARDEN_SERVER || "127.0.0.1:50051";
@@ -80,6 +83,11 @@ export class Connection {
     });
   }
 
+  close(): void {
+    this.#closed = true;
+    this.stub.close();
+  }
+
   metadata(): Metadata {
     const metadata = new Metadata();
     const traceparent = this.#traceparent?.() ?? "";
@@ -91,11 +99,14 @@ export class Connection {
   invoke<Request, Reply>(method: Method<Request, Reply>, request: Request, timeoutMs?: number): Promise<Reply> {
     const deadline = Date.now() + Math.min(timeoutMs ?? this.#timeoutMs, LONGEST_TIMER_MS);
     return new Promise((resolve, reject) => {
+      if (this.#closed) return reject(closed());
       method.call(this.stub, request, this.metadata(), { deadline }, (error, reply) => {
         if (!error) {
           this.#unproven = false;
           return resolve(reply);
         }
+        // gRPC reports this too as UNAVAILABLE, and it is no outage.
+        if (this.#closed) return reject(closed());
         const silent = error.code === status.UNAVAILABLE || error.code === status.DEADLINE_EXCEEDED;
         reject(new Undecided(error.code, error.details, silent && !this.#unproven && !TLS_FAILURE.test(error.details)));
       });

@@ -1,6 +1,8 @@
 /** JSON text that keeps 64-bit integers, and cutting an output down to what a Record can carry. */
 
+import { isUtf8 } from "node:buffer";
 import { randomUUID } from "node:crypto";
+import { types } from "node:util";
 import { status } from "@grpc/grpc-js";
 import { type JsonObject, Undecided, messageOf } from "./types.js";
 
@@ -8,18 +10,47 @@ import { type JsonObject, Undecided, messageOf } from "./types.js";
 const BIG = randomUUID();
 const MARKED = new RegExp(`"${BIG}(-?\\d+)"`, "g");
 
-function replace(_key: string, value: unknown): unknown {
-  if (typeof value === "bigint") return BIG + value.toString();
-  if (typeof value === "string") return value.toWellFormed();
-  // JSON.stringify writes these as {}, which would hide them from every policy.
-  if (value instanceof Map) return Object.fromEntries(value);
-  if (value instanceof Set) return [...value];
-  if (value instanceof Error) return { type: value.name, message: value.message };
-  return value;
+/** Whether JSON would show nothing of what the object holds, as of a promise, a stream or a `Response`. */
+function isOpaque(value: object): boolean {
+  const prototype: unknown = Object.getPrototypeOf(value);
+  if (Array.isArray(value)) return false;
+  if (Symbol.asyncIterator in value) return true;
+  return prototype !== null && Object.getPrototypeOf(prototype) !== null && Object.keys(value).length === 0;
 }
 
-export function dump(value: unknown): string {
-  return (JSON.stringify(value, replace) ?? "null").replace(MARKED, "$1");
+function bytesOf(value: unknown): Buffer | undefined {
+  if (types.isAnyArrayBuffer(value)) return Buffer.from(value);
+  const isView = types.isUint8Array(value) || types.isDataView(value);
+  return isView ? Buffer.from(value.buffer, value.byteOffset, value.byteLength) : undefined;
+}
+
+/** Without `unseen`, whatever the text would misstate is an error. */
+export function dump(root: unknown, unseen?: unknown[]): string {
+  const loosely = (text: string, fault: string) => {
+    if (!unseen) throw new TypeError(fault);
+    return text;
+  };
+  function replace(this: JsonObject, key: string, value: unknown): unknown {
+    if (typeof value === "bigint") return BIG + value.toString();
+    if (typeof value === "string") return value.toWellFormed();
+    if (typeof value === "number" && !Number.isFinite(value)) return loosely(`${value}`, `${value} has no JSON form`);
+    if (typeof value !== "object" || value === null) return value;
+    // A Buffer has been through its toJSON by now.
+    const bytes = bytesOf(this[key]);
+    if (bytes) return isUtf8(bytes) ? bytes.toString() : loosely(bytes.toString(), "these bytes are not UTF-8");
+    if (types.isSet(value) || types.isTypedArray(value)) return [...value];
+    if (value instanceof Error) return { type: value.name, message: value.message };
+    if (types.isMap(value)) {
+      const members = Object.fromEntries(value) as JsonObject;
+      if (Object.keys(members).length < value.size) throw new TypeError("two keys have the same text");
+      return members;
+    }
+    if (!isOpaque(value)) return value;
+    unseen?.push(value);
+    const name = Object.prototype.toString.call(value);
+    return loosely(name, `this ${name} has no JSON form`);
+  }
+  return (JSON.stringify(root, replace) ?? "null").replace(MARKED, "$1");
 }
 
 export function parse(text: string): unknown {
@@ -45,6 +76,17 @@ export function part(name: string, value: object | undefined): string {
 
 export function isObject(value: unknown): value is JsonObject {
   return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** What the service returned, with the integers that it read as floats put back. */
+export function unround(sent: unknown, returned: unknown): unknown {
+  if (isObject(sent) && isObject(returned)) {
+    return Object.fromEntries(Object.entries(returned).map(([key, member]) => [key, unround(sent[key], member)]));
+  }
+  if (Array.isArray(sent) && Array.isArray(returned) && sent.length === returned.length) {
+    return returned.map((item, place) => unround(sent[place], item));
+  }
+  return typeof sent === "bigint" && Number(sent) === returned ? sent : returned;
 }
 
 /** Keeps the shape, so that policies find their fields: long texts and lists lose their ends. */

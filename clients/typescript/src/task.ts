@@ -7,7 +7,7 @@ import type { Connection } from "./connection.js";
 import { Behavior, EvalContext, Event, StepType, Verb } from "./gen/pathwarden/v1/behavior.js";
 import { EvaluateRequest, type RecordResponse } from "./gen/pathwarden/v1/decision.js";
 import { Action, ApprovalState, type EvalResult } from "./gen/pathwarden/v1/result.js";
-import { dump, fit, isObject, parse, part } from "./json.js";
+import { dump, fit, isObject, parse, part, unround } from "./json.js";
 import { Blocked, type Call, type JsonObject, type Reason, type Step } from "./types.js";
 import { Undecided, Withheld, isOutage, messageOf } from "./types.js";
 
@@ -33,6 +33,8 @@ interface Admitted {
 const RETRY_PAUSES_MS = [100, 400, 1500];
 const RELEASE_TIMEOUT_MS = 2000;
 const MAX_DEPTH = 64;
+const MAX_BACKLOG_BYTES = 16_000_000;
+const REFUSALS = [status.INVALID_ARGUMENT, status.RESOURCE_EXHAUSTED, status.PERMISSION_DENIED];
 
 const ignore = () => undefined;
 
@@ -56,13 +58,23 @@ function member<T>(enumeration: Record<string, T | string>, prefix: string, name
   return value as T;
 }
 
+function withOutput(step: Behavior, outputJson: string, whole: boolean): Behavior {
+  if (whole) return { ...step, outputJson };
+  const meta = parse(step.metaJson || "{}") as JsonObject;
+  return { ...step, outputJson, metaJson: dump({ ...meta, output_truncated: true }) };
+}
+
 /** A run of steps that are judged together. */
 export class Task {
   readonly agentId: string;
   readonly id: string;
   readonly #connection: Connection;
   readonly #context: EvalContext;
-  #unrecordedStart?: Behavior;
+  readonly #ancestor?: Task;
+  /** What has happened and is not yet recorded, oldest first. */
+  readonly #backlog: { step: Behavior; bytes: number }[] = [];
+  #backlogBytes = 0;
+  #running = 0;
   #ended = false;
 
   private constructor(connection: Connection, options: TaskOptions) {
@@ -71,6 +83,7 @@ export class Task {
     this.agentId = options.agentId;
     this.id = options.id ?? randomUUID();
     this.#connection = connection;
+    this.#ancestor = inherit ? parent : undefined;
     this.#context = EvalContext.create({
       ...options.context,
       metadataJson: part("metadata", options.metadata),
@@ -78,15 +91,15 @@ export class Task {
     });
     const metaJson = part("meta", parent && { parent_agent_id: parent.agentId, parent_task_id: parent.id });
     const stepType = StepType.STEP_TYPE_TASK_START;
-    this.#unrecordedStart = this.#behavior({ stepType, stepName: "task", metaJson, inherit });
+    this.#owe(this.#behavior({ stepType, stepName: "task", metaJson, inherit }));
   }
 
   static async start(connection: Connection, options: TaskOptions): Promise<Task> {
     const task = new Task(connection, options);
     try {
-      await task.#ensureStarted();
+      await task.#catchUp(!connection.failOpen);
     } catch (error) {
-      if (!(connection.failOpen && isOutage(error))) throw error;
+      if (!task.#failsOpen(error)) throw error;
     }
     return task;
   }
@@ -106,7 +119,7 @@ export class Task {
     try {
       value = await (redirect ? redirect(call) : fn(call as Call<Input>));
     } catch (error) {
-      // It may have had effects. If it cannot be recorded it stays held, which counts too.
+      // It may have had effects.
       await this.#complete(admitted, { error: { message: messageOf(error) } }).catch(ignore);
       throw error;
     }
@@ -121,16 +134,12 @@ export class Task {
     return admitted.call.warnings;
   }
 
-  /** Has the service forget the task. Later steps are refused. */
+  /** Refuses later steps, and has the service forget the task once none is running. */
   async end(): Promise<void> {
     if (this.#ended) return;
     this.#ended = true;
-    try {
-      await this.#connection.invoke(this.#connection.stub.endTask, { agentId: this.agentId, taskId: this.id });
-    } catch (error) {
-      // The service sweeps a task that nobody ends.
-      if (!isOutage(error)) throw error;
-    }
+    // Otherwise the last running step does it: subtasks must get those steps first.
+    if (this.#running === 0) await this.#forget();
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -146,10 +155,35 @@ export class Task {
     if (this.#ended) throw new Undecided(status.FAILED_PRECONDITION, "the task has ended");
   }
 
-  /** A start that an outage swallowed is made up for, so that a subtask still inherits. */
-  async #ensureStarted(): Promise<void> {
-    if (this.#unrecordedStart) await this.#record(this.#unrecordedStart, !this.#connection.failOpen);
-    this.#unrecordedStart = undefined;
+  #failsOpen(error: unknown): boolean {
+    return this.#connection.failOpen && isOutage(error) && this.#backlogBytes < MAX_BACKLOG_BYTES;
+  }
+
+  async #forget(): Promise<void> {
+    try {
+      await this.#catchUp(false);
+      await this.#connection.invoke(this.#connection.stub.endTask, { agentId: this.agentId, taskId: this.id });
+    } catch (error) {
+      // The service sweeps a task that nobody ends.
+      if (!isOutage(error)) throw error;
+    }
+  }
+
+  #owe(step: Behavior): void {
+    const bytes = Behavior.encode(step).finish().length;
+    this.#backlog.push({ step, bytes });
+    this.#backlogBytes += bytes;
+  }
+
+  /** Records the backlog, after that of the tasks which this one inherits from. */
+  async #catchUp(patient: boolean): Promise<void> {
+    if (this.#ancestor) await this.#ancestor.#catchUp(patient);
+    for (let first = this.#backlog[0]; first; first = this.#backlog[0]) {
+      await this.#deliver(first.step, patient);
+      if (this.#backlog[0] !== first) continue;
+      this.#backlog.shift();
+      this.#backlogBytes -= first.bytes;
+    }
   }
 
   async #admit(asked: Step<object>, event?: Event): Promise<Admitted> {
@@ -167,15 +201,20 @@ export class Task {
     try {
       result = await this.#decide(step, asked.approvalWaitMs ?? 0);
       this.#requireLive();
-      const { stepName, inputJson } = result?.obligation ?? step;
-      const input = parse(inputJson) as JsonObject;
+      const obligation = result?.obligation;
+      const stepName = obligation?.stepName ?? step.stepName;
+      const redirected = stepName !== step.stepName;
+      const redirect = redirected ? new Map(Object.entries(asked.redirects ?? {})).get(stepName) : undefined;
+      if (redirected && !redirect) {
+        const reason = `redirects the call to ${stepName}, which is not among the step's redirects`;
+        throw new Blocked([{ policy: obligation?.policy ?? "", reason, severity: "critical", details: {} }]);
+      }
+      const sent = parse(step.inputJson);
+      const input = (obligation ? unround(sent, parse(obligation.inputJson)) : sent) as JsonObject;
+      const inputJson = obligation ? dump(input) : step.inputJson;
       const call = { name: stepName, input, warnings: reasons(result), decided: result !== undefined };
-      const admitted = { call, step: { ...step, stepName, inputJson } };
-      if (stepName === step.stepName) return admitted;
-      const redirect = new Map(Object.entries(asked.redirects ?? {})).get(stepName);
-      if (redirect) return { ...admitted, redirect };
-      const reason = `redirects the call to ${stepName}, which is not among the step's redirects`;
-      throw new Blocked([{ policy: result?.obligation?.policy ?? "", reason, severity: "critical", details: {} }]);
+      this.#running++;
+      return { call, step: { ...step, stepName, inputJson }, redirect };
     } catch (error) {
       // The step may be held although it will not run, as when the reply was lost.
       if (result || !(error instanceof Blocked)) {
@@ -194,10 +233,10 @@ export class Task {
     const evaluate = async () => (await connection.invoke(connection.stub.evaluate, request)).result;
     let result: EvalResult | undefined;
     try {
-      await this.#ensureStarted();
+      await this.#catchUp(false);
       result = await evaluate();
     } catch (error) {
-      if (connection.failOpen && isOutage(error)) return undefined;
+      if (this.#failsOpen(error)) return undefined;
       throw error;
     }
     // From here on nothing fails open: the step is known to be blocked.
@@ -211,40 +250,63 @@ export class Task {
     return result;
   }
 
-  /** Records the result, and returns what may be passed on. */
+  /** Records the result, and returns what may be passed on. Each admitted step comes here once. */
   async #complete(admitted: Admitted, value: unknown): Promise<unknown> {
-    let plain: unknown;
     try {
-      plain = parse(dump(value));
-      const redacted = await this.#recordOutput(admitted, isObject(plain) ? plain : { result: plain });
-      if (!redacted) return value;
-      return isObject(plain) ? parse(redacted) : (parse(redacted) as JsonObject).result;
+      return await this.#recordResult(admitted, value);
     } catch (error) {
       if (isOutage(error) && !admitted.call.decided) return value;
-      // The result has no JSON form that the service can read, but the step must still count.
-      if (!(error instanceof Undecided) || error.code === status.INVALID_ARGUMENT) {
-        await this.#recordOutput(admitted).catch(ignore);
-      }
       throw new Withheld(error);
+    } finally {
+      if (--this.#running === 0 && this.#ended) await this.#forget().catch(ignore);
     }
   }
 
-  /** Cuts the output until the service takes it. Returns its redacted form, if there is one. */
-  async #recordOutput({ step, call }: Admitted, output?: JsonObject): Promise<string> {
-    const whole = dump(output);
-    let [size, depth] = [this.#connection.maxOutputBytes, MAX_DEPTH];
-    for (;;) {
-      step.outputJson = fit(output ?? {}, size, depth);
-      if (step.outputJson !== whole) {
-        step.metaJson = dump({ ...(parse(step.metaJson || "{}") as JsonObject), output_truncated: true });
-      }
+  async #recordResult({ step, call }: Admitted, value: unknown): Promise<unknown> {
+    let plain: unknown, output: JsonObject, completed: Behavior;
+    try {
+      const unseen: unknown[] = [];
+      plain = parse(dump(value, unseen));
+      output = isObject(plain) ? plain : { result: plain };
+      const text = fit(output, this.#connection.maxOutputBytes, MAX_DEPTH);
+      completed = withOutput(step, text, unseen.length === 0 && text === dump(output));
+    } catch (error) {
+      // The result has no JSON form, but the step must still count.
+      await this.#report(withOutput(step, "{}", false), call.decided).catch(ignore);
+      throw error;
+    }
+    const text = await this.#report(completed, call.decided);
+    if (!text) return value;
+    const redacted = unround(output, parse(text)) as JsonObject;
+    return isObject(plain) ? redacted : redacted.result;
+  }
+
+  /** Records a step that ran, or leaves it in the backlog. Returns its redacted output, if there is one. */
+  async #report(step: Behavior, decided: boolean): Promise<string> {
+    try {
+      await this.#catchUp(decided);
+      return await this.#deliver(step, decided);
+    } catch (error) {
+      // One that the service will never take stays held, which counts too.
+      if (!(decided && error instanceof Undecided && REFUSALS.includes(error.code))) this.#owe(step);
+      throw error;
+    }
+  }
+
+  /** Cuts the output until the service takes it. */
+  async #deliver(step: Behavior, patient: boolean): Promise<string> {
+    for (let depth = MAX_DEPTH; ; ) {
       try {
-        return (await this.#record(step, call.decided)).outputJson;
+        return (await this.#record(step, patient)).outputJson;
       } catch (error) {
-        const isLimit = error instanceof Undecided && error.code === status.RESOURCE_EXHAUSTED;
-        if (!isLimit || step.outputJson === "{}") throw error;
-        if (error.message.includes("--max-json-depth") && depth > 1) depth >>= 1;
-        else size = Buffer.byteLength(step.outputJson) >> 1;
+        if (!(error instanceof Undecided) || ["", "{}"].includes(step.outputJson)) throw error;
+        const isLimit = error.code === status.RESOURCE_EXHAUSTED;
+        if (!isLimit && error.code !== status.INVALID_ARGUMENT) throw error;
+        let size = isLimit ? Buffer.byteLength(step.outputJson) >> 1 : 0;
+        if (error.message.includes("--max-json-depth") && depth > 1) {
+          [size, depth] = [this.#connection.maxOutputBytes, depth >> 1];
+        }
+        step = withOutput(step, fit(parse(step.outputJson) as JsonObject, size, depth), false);
       }
     }
   }

@@ -25,9 +25,9 @@ const tools = new Map<string, (answer: Order) => void>();
 const policies = (reasons: Reason[]) => reasons.map((each) => each.policy);
 const pem = (file: string) => (file ? readFileSync(file) : undefined);
 
-// The scenarios' long integers have 19 or 20 digits, and no text of theirs is only digits.
+// The scenarios' long integers have 19 digits or more, and no text of theirs is only digits.
 function read(line: string): Order {
-  const quoted = line.replace(/: (-?\d{19,20})\b/g, ': "$1"');
+  const quoted = line.replace(/: (-?\d{19,})\b/g, ': "$1"');
   return JSON.parse(quoted, (_, value) => (typeof value === "string" && /^-?\d+$/.test(value) ? BigInt(value) : value));
 }
 
@@ -36,12 +36,19 @@ function say(id: string, message: object): void {
   console.log(text.replace(/"(-?\d+)n"/g, "$1"));
 }
 
+function native<T>(members: T): T {
+  if (members?.constructor !== Object) return members;
+  const values = { $nan: NaN, $bytes: Buffer.from("naïve"), $binary: Uint8Array.of(255), $opaque: new Response("") };
+  const meanings = new Map<unknown, unknown>(Object.entries(values));
+  return Object.fromEntries(Object.entries(members).map(([key, each]) => [key, meanings.get(each) ?? each])) as T;
+}
+
 function tool(id: string, name: string) {
   return async (call: Call) => {
     say(id, { ran: { ...call, function: name, warnings: policies(call.warnings) } });
     const answer = await new Promise<Order>((resolve) => tools.set(id, resolve));
     if (answer.fails) throw new Error(answer.fails);
-    return answer.cyclic ? Object.assign(answer, { again: answer }) : answer.returns;
+    return answer.cyclic ? Object.assign(answer, { again: answer }) : native(answer.returns);
   };
 }
 
@@ -80,7 +87,8 @@ async function perform(order: Order): Promise<unknown> {
     case "guard": {
       const redirects = Object.fromEntries((order.redirects ?? []).map((name) => [name, tool(id, name)]));
       const approvalWaitMs = (order.approvalWait ?? 0) * 1000;
-      return tasks[order.task].guard({ ...order, redirects, approvalWaitMs }, tool(id, order.name));
+      const step = { ...order, input: native(order.input), redirects, approvalWaitMs };
+      return tasks[order.task].guard(step, tool(id, order.name));
     }
     case "respond":
       return policies(await tasks[order.task].checkResponse(order.text));

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"io"
 	"log"
+	"math"
 	"os"
 	"strings"
 	"sync"
@@ -67,6 +68,17 @@ func task(id string) *pw.Task {
 	return task
 }
 
+func native(value any) any {
+	values := pw.Object{"$nan": math.NaN(), "$bytes": []byte("naïve"), "$binary": []byte{255}, "$opaque": strings.NewReader("")}
+	members, _ := value.(pw.Object)
+	for key, each := range members {
+		if name, _ := each.(string); values[name] != nil {
+			members[key] = values[name]
+		}
+	}
+	return value
+}
+
 func tool(id, function string) func(context.Context, pw.Call) (any, error) {
 	return func(_ context.Context, call pw.Call) (any, error) {
 		answers := make(chan order)
@@ -84,7 +96,7 @@ func tool(id, function string) func(context.Context, pw.Call) (any, error) {
 			cycle["again"] = cycle
 			return cycle, nil
 		}
-		return answer.Returns, nil
+		return native(answer.Returns), nil
 	}
 }
 
@@ -153,6 +165,7 @@ func perform(o order) (any, error) {
 		}
 		return nil, err
 	case "guard":
+		native(o.Input)
 		step := pw.Step{Name: o.Name, Input: o.Input, Properties: o.Properties, ApprovalWait: seconds(o.ApprovalWait)}
 		step.Type = pb.StepType(pb.StepType_value["STEP_TYPE_"+strings.ToUpper(strings.TrimPrefix(o.Type, "step."))])
 		step.Verb = pb.Verb(pb.Verb_value["VERB_"+o.Verb])

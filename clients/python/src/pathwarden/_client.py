@@ -52,6 +52,8 @@ class Client:
             raise ValueError("the token would travel in clear: use https://, or set allow_insecure_token")
         if bool(client_cert) != bool(client_key):
             raise ValueError("client_cert and client_key go together")
+        if not (isinstance(fail_open, bool) and isinstance(allow_insecure_token, bool)):
+            raise TypeError("fail_open and allow_insecure_token must be True or False")
         if not (timeout > 0 and max_output_bytes > 0):
             raise ValueError("timeout and max_output_bytes must be positive")
 
@@ -86,11 +88,11 @@ class Client:
         `context` holds fields of `EvalContext`, such as `risk_classification`.
         """
         facts = EvalContext(**(context or {}))
-        facts.metadata_json = _json.part("metadata", metadata)
-        facts.user_settings_json = _json.part("user_settings", user_settings)
+        facts.metadata_json = _json.part("metadata", metadata) or facts.metadata_json
+        facts.user_settings_json = _json.part("user_settings", user_settings) or facts.user_settings_json
         ids = (agent_id, str(uuid.uuid4()) if task_id is None else task_id)
-        lineage = parent and {"parent_agent_id": parent.agent_id, "parent_task_id": parent.id}
-        protocol = Protocol(ids, facts, lineage, inherit, self._fail_open, self._max_output_bytes)
+        above = parent._protocol if parent else None
+        protocol = Protocol(ids, facts, above, inherit, self._fail_open, self._max_output_bytes)
         return Task(self._connection, protocol)
 
     def pipeline(self, requests: Iterable[PipelineRequest]) -> Iterator[PipelineResponse]:
@@ -108,7 +110,7 @@ class Client:
         return self._connection.metadata()
 
     def close(self) -> None:
-        self.channel.close()
+        self._connection.close()
 
     def __enter__(self) -> "Client":
         return self

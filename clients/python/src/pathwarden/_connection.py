@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _TRACEPARENT = re.compile(r"[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}")
 # gRPC reports a refused certificate with the same code as a service that is down.
-_TLS_FAILURE = re.compile(r"\b(tls|ssl|tsi)[_ :v]|certificate|handshake failed", re.IGNORECASE)
+_TLS_FAILURE = re.compile(r"\b(tls|ssl|tsi)[_ :v]|certificate|handshake failed|verification", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,11 @@ class Connection:
         self._token, self._trace = token, trace
         # A refused client certificate can look like any closed connection, until one has been accepted.
         self._unproven = has_cert
+        self._closed = False
+
+    def close(self) -> None:
+        self._closed = True
+        self.channel.close()
 
     def metadata(self) -> tuple[tuple[str, str], ...]:
         pairs = [("authorization", f"Bearer {self._token}")] if self._token else []
@@ -100,6 +105,8 @@ class Connection:
                 resume, answer = conversation.throw, self._explain(error)
 
     def _explain(self, error: BaseException) -> BaseException:
+        if self._closed and isinstance(error, Exception):
+            return Undecided(grpc.StatusCode.CANCELLED, "the client is closed")
         if not isinstance(error, grpc.RpcError):
             return error
         code, message = error.code(), error.details() or ""

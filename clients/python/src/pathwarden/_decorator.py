@@ -80,7 +80,7 @@ class _Arguments:
     def apply(self, function: Callable[..., Any], judged: dict[str, Any]) -> Any:
         """Calls with the judged input. An argument that still reads the same keeps its Python type."""
         for key, value in judged.items():
-            if key in self.given and _json.dump(_json.plain(self.given[key], lenient=True)) == _json.dump(value):
+            if key in self.given and _json.dump(_json.view(self.given[key])[0]) == _json.dump(value):
                 continue
             if key in self._named:
                 self._bound.arguments[key] = value

@@ -2,8 +2,10 @@
 
 import contextlib
 import json
+import threading
 import uuid
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +22,8 @@ from .v1 import result_pb2 as results
 _RETRY_PAUSES = (0.1, 0.4, 1.5)
 _RELEASE_TIMEOUT = 2.0
 _MAX_DEPTH = 64
+_MAX_BACKLOG_BYTES = 16_000_000
+_REFUSALS = (StatusCode.INVALID_ARGUMENT, StatusCode.RESOURCE_EXHAUSTED, StatusCode.PERMISSION_DENIED)
 
 
 @dataclass(frozen=True)
@@ -44,41 +48,52 @@ def _passes(result: results.EvalResult) -> bool:
     return result.action in (results.ACTION_ALLOW, results.ACTION_WARN) and not result.blocked
 
 
+def _with_output(step: behavior.Behavior, text: str, whole: bool) -> behavior.Behavior:
+    changed = behavior.Behavior()
+    changed.CopyFrom(step)
+    changed.output_json = text
+    if not whole:
+        changed.meta_json = _json.dump({**json.loads(step.meta_json or "{}"), "output_truncated": True})
+    return changed
+
+
 class Protocol:
     def __init__(
         self,
         ids: tuple[str, str],
         context: behavior.EvalContext,
-        lineage: Mapping[str, str] | None,
+        parent: "Protocol | None",
         inherit: bool,
         fail_open: bool,
         max_output_bytes: int,
     ) -> None:
-        if inherit and not lineage:
+        if inherit and not parent:
             raise Undecided(StatusCode.INVALID_ARGUMENT, "inherit: needs a parent")
         self.agent_id, self.task_id = ids
         self._context, self._fail_open, self._max_output_bytes = context, fail_open, max_output_bytes
-        self._start = self._behavior(
-            step_type="STEP_TYPE_TASK_START", step_name="task", meta_json=_json.part("meta", lineage), inherit=inherit
-        )
-        self._started = self._ended = False
+        self._ancestor = parent if inherit else None
+        self._lock = threading.Lock()
+        # What has happened and is not yet recorded, oldest first.
+        self._backlog: deque[behavior.Behavior] = deque()
+        self._backlog_bytes = self._running = 0
+        self._ended = False
+        lineage = {"parent_agent_id": parent.agent_id, "parent_task_id": parent.task_id} if parent else None
+        meta = _json.part("meta", lineage)
+        self._owe(self._behavior(step_type="STEP_TYPE_TASK_START", step_name="task", meta_json=meta, inherit=inherit))
 
     def start(self) -> Conversation[None]:
         try:
-            yield from self._ensure_started()
+            yield from self._catch_up(patient=not self._fail_open)
         except Undecided as error:
-            if not (self._fail_open and error.outage):
+            if not self._fails_open(error):
                 raise
 
     def end(self) -> Conversation[None]:
-        if self._ended:
-            return
-        self._ended = True
-        try:
-            yield Rpc("EndTask", decision.EndTaskRequest(agent_id=self.agent_id, task_id=self.task_id))
-        except Undecided as error:
-            if not error.outage:  # The service sweeps a task that nobody ends.
-                raise
+        """If steps are running, the last of them has the task forgotten: subtasks must get them first."""
+        with self._lock:
+            due, self._ended = not (self._ended or self._running), True
+        if due:
+            yield from self._forget()
 
     def admit(self, step: Step, function: Callable[[Call], Any], event: str | None = None) -> Conversation[Admitted]:
         intended = self._behavior(
@@ -94,7 +109,6 @@ class Protocol:
         result = None
         try:
             result = yield from self._decide(intended, step.approval_wait)
-            self._require_live()
             if result is not None and result.HasField("obligation"):
                 obligation = result.obligation
                 if obligation.step_name != step.name:
@@ -102,9 +116,13 @@ class Protocol:
                         why = f"redirects the call to {obligation.step_name}, which is not among the step's redirects"
                         raise Blocked([Reason(obligation.policy, why)])
                     function = step.redirects[obligation.step_name]
-                intended.step_name, intended.input_json = obligation.step_name, obligation.input_json
+                changed = _json.unround(json.loads(intended.input_json), json.loads(obligation.input_json))
+                intended.step_name, intended.input_json = obligation.step_name, _json.dump(changed)
             warnings = [] if result is None else _reasons(result)
             call = Call(intended.step_name, json.loads(intended.input_json), warnings, decided=result is not None)
+            with self._lock:
+                self._require_live()
+                self._running += 1
         except GeneratorExit:
             raise
         except BaseException as error:
@@ -118,30 +136,24 @@ class Protocol:
         return Admitted(function, call, intended)
 
     def complete(self, admitted: Admitted, value: Any) -> Conversation[Any]:
-        """Records the result, and returns what may be passed on."""
+        """Records the result, and returns what may be passed on. Each admitted step comes here once."""
         try:
-            output = _json.plain(value, lenient=True)
-            wrapped = not isinstance(output, dict)
-            output = {"result": output} if wrapped else output
-            whole = _json.dump(output)
-        except Exception as error:
-            with contextlib.suppress(Undecided):
-                yield from self._record_output(admitted, {}, None)
-            raise Withheld("the step ran, but its result has no JSON form") from error
-        try:
-            redacted = yield from self._record_output(admitted, output, whole)
-        except Undecided as error:
-            if error.outage and not admitted.call.decided:
-                return value
-            raise Withheld(f"the step ran, but its result could not be recorded: {error}") from error
-        if not redacted:
-            return value
-        return json.loads(redacted).get("result") if wrapped else json.loads(redacted)
+            passed = yield from self._record_result(admitted, value)
+        except GeneratorExit:
+            raise
+        except BaseException:
+            yield from self._leave()
+            raise
+        yield from self._leave()
+        return passed
 
     def fail(self, admitted: Admitted, error: BaseException) -> Conversation[None]:
-        """A tool that failed may have had effects. If it cannot be recorded it stays held, which counts too."""
+        """A tool that failed may have had effects."""
+        message = ""
+        with contextlib.suppress(Exception):
+            message = str(error)
         with contextlib.suppress(Withheld):
-            yield from self.complete(admitted, {"error": {"type": type(error).__name__, "message": error}})
+            yield from self.complete(admitted, {"error": {"type": type(error).__name__, "message": message}})
 
     def _behavior(self, **fields: Any) -> behavior.Behavior:
         try:
@@ -154,11 +166,43 @@ class Protocol:
         if self._ended:
             raise Undecided(StatusCode.FAILED_PRECONDITION, "the task has ended")
 
-    def _ensure_started(self) -> Conversation[None]:
-        """A start that an outage swallowed is made up for, so that a subtask still inherits."""
-        if not self._started:
-            yield from self._record(self._start, patient=not self._fail_open)
-            self._started = True
+    def _fails_open(self, error: Undecided) -> bool:
+        return self._fail_open and error.outage and self._backlog_bytes < _MAX_BACKLOG_BYTES
+
+    def _leave(self) -> Conversation[None]:
+        with self._lock:
+            self._running -= 1
+            due = self._ended and not self._running
+        if due:
+            with contextlib.suppress(Undecided):
+                yield from self._forget()
+
+    def _forget(self) -> Conversation[None]:
+        try:
+            yield from self._catch_up(patient=False)
+            yield Rpc("EndTask", decision.EndTaskRequest(agent_id=self.agent_id, task_id=self.task_id))
+        except Undecided as error:
+            if not error.outage:  # The service sweeps a task that nobody ends.
+                raise
+
+    def _owe(self, step: behavior.Behavior) -> None:
+        with self._lock:
+            self._backlog.append(step)
+            self._backlog_bytes += step.ByteSize()
+
+    def _catch_up(self, patient: bool) -> Conversation[None]:
+        """Records the backlog, after that of the tasks which this one inherits from."""
+        if self._ancestor:
+            yield from self._ancestor._catch_up(patient)
+        while True:
+            with self._lock:
+                if not self._backlog:
+                    return
+                step = self._backlog[0]
+            yield from self._deliver(step, patient)
+            with self._lock:
+                if self._backlog and self._backlog[0] is step:
+                    self._backlog_bytes -= self._backlog.popleft().ByteSize()
 
     def _decide(self, intended: behavior.Behavior, wait: float) -> Conversation[results.EvalResult | None]:
         """The decision that lets the step pass, or None to fail open."""
@@ -166,10 +210,10 @@ class Protocol:
             intended=intended, context=self._context, hold=True, violations_only=True, accepts_obligations=True
         )
         try:
-            yield from self._ensure_started()
+            yield from self._catch_up(patient=False)
             result: results.EvalResult = (yield Rpc("Evaluate", request)).result
         except Undecided as error:
-            if self._fail_open and error.outage:
+            if self._fails_open(error):
                 return None
             raise
         # From here on nothing fails open: the step is known to be blocked.
@@ -183,24 +227,52 @@ class Protocol:
             raise Blocked(_reasons(result), result.approval if result.HasField("approval") else None)
         return result
 
-    def _record_output(self, admitted: Admitted, output: dict[str, Any], whole: str | None) -> Conversation[str]:
-        """Cuts the output until the service takes it. Returns its redacted form, if there is one."""
-        step, size, depth = admitted.step, self._max_output_bytes, _MAX_DEPTH
+    def _record_result(self, admitted: Admitted, value: Any) -> Conversation[Any]:
+        try:
+            plain, seen = _json.view(value)
+            output = plain if isinstance(plain, dict) else {"result": plain}
+            text = _json.fit(output, self._max_output_bytes, _MAX_DEPTH)
+            step = _with_output(admitted.step, text, whole=seen and text == _json.dump(output))
+        except Exception as error:
+            with contextlib.suppress(Undecided):
+                yield from self._report(_with_output(admitted.step, "{}", whole=False), admitted.call.decided)
+            raise Withheld("the step ran, but its result has no JSON form") from error
+        try:
+            redacted = yield from self._report(step, admitted.call.decided)
+        except Undecided as error:
+            if error.outage and not admitted.call.decided:
+                return value
+            raise Withheld(f"the step ran, but its result could not be recorded: {error}") from error
+        if not redacted:
+            return value
+        output = _json.unround(output, json.loads(redacted))
+        return output if isinstance(plain, dict) else output.get("result")
+
+    def _report(self, step: behavior.Behavior, decided: bool) -> Conversation[str]:
+        """Records a step that ran, or leaves it in the backlog. Returns its redacted output, if there is one."""
+        try:
+            yield from self._catch_up(decided)
+            return (yield from self._deliver(step, decided))
+        except BaseException as error:
+            # One that the service will never take stays held, which counts too.
+            if not (decided and isinstance(error, Undecided) and error.code in _REFUSALS):
+                self._owe(step)
+            raise
+
+    def _deliver(self, step: behavior.Behavior, patient: bool) -> Conversation[str]:
+        """Cuts the output until the service takes it."""
+        depth = _MAX_DEPTH
         while True:
-            step.output_json = _json.fit(output, size, depth)
-            if step.output_json != whole:
-                step.meta_json = _json.dump({**json.loads(step.meta_json or "{}"), "output_truncated": True})
             try:
-                return (yield from self._record(step, patient=admitted.call.decided)).output_json
+                return (yield from self._record(step, patient)).output_json
             except Undecided as error:
-                if error.code == StatusCode.INVALID_ARGUMENT and output:
-                    yield from self._record_output(admitted, {}, None)
-                if error.code != StatusCode.RESOURCE_EXHAUSTED or step.output_json == "{}":
+                limit = error.code == StatusCode.RESOURCE_EXHAUSTED
+                if not (limit or error.code == StatusCode.INVALID_ARGUMENT) or step.output_json in ("", "{}"):
                     raise
+                size = len(step.output_json.encode()) // 2 if limit else 0
                 if "--max-json-depth" in error.message and depth > 1:
-                    depth //= 2
-                else:
-                    size = len(step.output_json.encode()) // 2
+                    size, depth = self._max_output_bytes, depth // 2
+            step = _with_output(step, _json.fit(json.loads(step.output_json), size, depth), whole=False)
 
     def _record(self, step: behavior.Behavior, patient: bool) -> Conversation[decision.RecordResponse]:
         pauses = list(_RETRY_PAUSES if patient else ())

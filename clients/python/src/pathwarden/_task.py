@@ -64,11 +64,11 @@ class Task:
         return await self._connection.run_async(self._check_response(text))
 
     def end(self) -> None:
-        """Has the service forget the task. Later steps are refused."""
+        """Refuses later steps, and has the service forget the task once none is running."""
         self._connection.run(self._protocol.end())
 
     def _check_response(self, text: str) -> Conversation[Sequence[Reason]]:
-        step = Step("final_response", {"response": text}, "step.message", "POST")
+        step = Step("final_response", {"response": text}, type="step.message", verb="POST")
         admitted = yield from self._protocol.admit(step, lambda _: None, "EVENT_FINAL_RESPONSE")
         yield from self._protocol.complete(admitted, {})
         return admitted.call.warnings

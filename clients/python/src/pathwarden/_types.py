@@ -1,7 +1,7 @@
 """What callers hand over and get back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import grpc
@@ -48,6 +48,7 @@ class Step:
 
     name: str
     input: Mapping[str, Any] = field(default_factory=dict)
+    _: KW_ONLY
     type: StepType = "step.unknown"
     verb: Verb | None = None
     properties: Mapping[str, Any] | None = None

@@ -2,7 +2,6 @@ package io.pathwarden.client;
 
 import com.google.gson.JsonElement;
 import com.google.gson.JsonObject;
-import com.google.gson.JsonParser;
 import io.grpc.Context;
 import io.grpc.Status;
 import io.pathwarden.v1.Action;
@@ -18,11 +17,14 @@ import io.pathwarden.v1.RecordRequest;
 import io.pathwarden.v1.ReleaseRequest;
 import io.pathwarden.v1.StepType;
 import io.pathwarden.v1.Verb;
+import java.nio.charset.StandardCharsets;
 import java.time.Duration;
+import java.util.ArrayDeque;
+import java.util.Deque;
 import java.util.List;
 import java.util.Map;
+import java.util.Set;
 import java.util.UUID;
-import java.util.concurrent.atomic.AtomicBoolean;
 import java.util.function.Supplier;
 
 /** A run of steps that are judged together. It is safe for several threads, and closing ends it. */
@@ -30,16 +32,23 @@ public final class Task implements AutoCloseable {
   private static final long[] RETRY_PAUSES_MS = {100, 400, 1500};
   private static final Duration RELEASE_TIMEOUT = Duration.ofSeconds(2);
   private static final int MAX_DEPTH = 64;
+  private static final int MAX_BACKLOG_BYTES = 16_000_000;
+  private static final Set<Status.Code> REFUSALS =
+      Set.of(Status.Code.INVALID_ARGUMENT, Status.Code.RESOURCE_EXHAUSTED, Status.Code.PERMISSION_DENIED);
 
   private final Client client;
   private final String agentId;
   private final String id;
   private final EvalContext context;
-  private final AtomicBoolean ended = new AtomicBoolean();
-  private volatile Behavior unrecordedStart;
+  private final Task ancestor;
+  // What has happened and is not yet recorded, oldest first. Its lock also guards the fields below.
+  private final Deque<Behavior> backlog = new ArrayDeque<>();
+  private long backlogBytes;
+  private int running;
+  private boolean ended;
 
   /** A step that may run: its call, and the step as it is to be recorded. */
-  private record Admitted(Call call, Behavior.Builder step) {}
+  private record Admitted(Call call, Behavior step) {}
 
   Task(Client client, String agentId, TaskOptions options) {
     this.client = client;
@@ -53,11 +62,12 @@ public final class Task implements AutoCloseable {
     } else if (options.inherit) {
       throw new UndecidedException(Status.INVALID_ARGUMENT.withDescription("inherit: needs a parent"));
     }
-    unrecordedStart = own(start.setInherit(options.inherit)).build();
+    ancestor = options.inherit ? options.parent : null;
+    owe(own(start.setInherit(options.inherit)).build());
     try {
-      ensureStarted();
+      catchUp(!client.failOpen);
     } catch (UndecidedException error) {
-      if (!(client.failOpen && error.isOutage())) {
+      if (!failsOpen(error)) {
         throw error;
       }
     }
@@ -88,7 +98,7 @@ public final class Task implements AutoCloseable {
       boolean redirected = !call.name().equals(step.behavior.getStepName());
       value = redirected ? step.redirects.get(call.name()).apply(call) : tool.run(call);
     } catch (Throwable failure) {
-      // It may have had effects. If it cannot be recorded it stays held, which counts too.
+      // It may have had effects.
       var error = Map.of("type", failure.getClass().getName(), "message", String.valueOf(failure.getMessage()));
       attempt(() -> complete(admitted, Map.of("error", error), Object.class));
       throw failure;
@@ -105,21 +115,32 @@ public final class Task implements AutoCloseable {
     return admitted.call.warnings();
   }
 
-  /** Has the service forget the task. Later steps are refused. */
+  /** Refuses later steps, and has the service forget the task once none is running. */
   @Override
   public void close() {
-    if (ended.getAndSet(true)) {
-      return;
+    boolean due;
+    synchronized (backlog) {
+      // Otherwise the last running step does it: subtasks must get those steps first.
+      due = !ended && running == 0;
+      ended = true;
     }
+    if (due) {
+      regardless(this::forget);
+    }
+  }
+
+  private Void forget() {
     var request = EndTaskRequest.newBuilder().setAgentId(agentId).setTaskId(id).build();
     try {
-      regardless(() -> client.invoke(client.timeout, stub -> stub.endTask(request)));
+      catchUp(false);
+      client.invoke(client.timeout, stub -> stub.endTask(request));
     } catch (UndecidedException error) {
       // The service sweeps a task that nobody ends.
       if (!error.isOutage()) {
         throw error;
       }
     }
+    return null;
   }
 
   private Behavior.Builder own(Behavior.Builder step) {
@@ -128,17 +149,53 @@ public final class Task implements AutoCloseable {
 
   // The service has forgotten an ended task, and would judge the step against no history.
   private void requireLive() {
-    if (ended.get()) {
-      throw new UndecidedException(Status.FAILED_PRECONDITION.withDescription("the task has ended"));
+    synchronized (backlog) {
+      if (ended) {
+        throw new UndecidedException(Status.FAILED_PRECONDITION.withDescription("the task has ended"));
+      }
     }
   }
 
-  // A start that an outage swallowed is made up for, so that a subtask still inherits.
-  private void ensureStarted() {
-    Behavior start = unrecordedStart;
-    if (start != null) {
-      record(start, !client.failOpen);
-      unrecordedStart = null;
+  private void leave() {
+    boolean due;
+    synchronized (backlog) {
+      due = --running == 0 && ended;
+    }
+    if (due) {
+      attempt(this::forget);
+    }
+  }
+
+  private boolean failsOpen(UndecidedException error) {
+    synchronized (backlog) {
+      return client.failOpen && error.isOutage() && backlogBytes < MAX_BACKLOG_BYTES;
+    }
+  }
+
+  private void owe(Behavior step) {
+    synchronized (backlog) {
+      backlog.add(step);
+      backlogBytes += step.getSerializedSize();
+    }
+  }
+
+  /** Strikes off the step that was just recorded, and returns the next, or null. */
+  private Behavior nextOwed(Behavior recorded) {
+    synchronized (backlog) {
+      if (recorded != null && backlog.peek() == recorded) {
+        backlogBytes -= backlog.remove().getSerializedSize();
+      }
+      return backlog.peek();
+    }
+  }
+
+  /** Records the backlog, after that of the tasks which this one inherits from. */
+  private void catchUp(boolean patient) {
+    if (ancestor != null) {
+      ancestor.catchUp(patient);
+    }
+    for (Behavior step = nextOwed(null); step != null; step = nextOwed(step)) {
+      deliver(step, patient);
     }
   }
 
@@ -148,7 +205,6 @@ public final class Task implements AutoCloseable {
     EvalResult result = null;
     try {
       result = decide(step.build(), asked.approvalWait);
-      requireLive();
       if (result != null && result.hasObligation()) {
         var obligation = result.getObligation();
         String name = obligation.getStepName();
@@ -156,10 +212,16 @@ public final class Task implements AutoCloseable {
           String why = "redirects the call to " + name + ", which is not among the step's redirects";
           throw new BlockedException(List.of(new Reason(obligation.getPolicy(), why, "critical", Map.of())), null);
         }
-        step.setStepName(name).setInputJson(obligation.getInputJson());
+        var changed = Json.unround(Json.object(step.getInputJson()), Json.object(obligation.getInputJson()));
+        step.setStepName(name).setInputJson(changed.toString());
       }
       List<Reason> warnings = result == null ? List.of() : Reason.allOf(result);
-      return new Admitted(new Call(step.getStepName(), Json.map(step.getInputJson()), warnings, result != null), step);
+      var call = new Call(step.getStepName(), Json.map(step.getInputJson()), warnings, result != null);
+      synchronized (backlog) {
+        requireLive();
+        running++;
+      }
+      return new Admitted(call, step.build());
     } catch (RuntimeException error) {
       // The step may be held although it will not run, as when the reply was lost.
       if (result != null || !(error instanceof BlockedException)) {
@@ -178,10 +240,10 @@ public final class Task implements AutoCloseable {
         () -> client.invoke(client.timeout, stub -> stub.evaluate(request.build())).getResult();
     EvalResult result;
     try {
-      ensureStarted();
+      catchUp(false);
       result = evaluate.get();
     } catch (UndecidedException error) {
-      if (client.failOpen && error.isOutage()) {
+      if (failsOpen(error)) {
         return null;
       }
       throw error;
@@ -215,62 +277,97 @@ public final class Task implements AutoCloseable {
     return (action == Action.ACTION_ALLOW || action == Action.ACTION_WARN) && !result.getBlocked();
   }
 
-  /** Records the result, and returns what may be passed on. */
+  /** Records the result, and returns what may be passed on. Each admitted step comes here once. */
   private <T> T complete(Admitted admitted, Object value, Class<T> type) {
-    JsonElement plain = null;
-    String redacted = "";
     try {
-      plain = Json.tree(value);
-      var wrapped = new JsonObject();
-      wrapped.add("result", plain);
-      redacted = recordOutput(admitted, plain instanceof JsonObject object ? object : wrapped);
-    } catch (RuntimeException error) {
-      // The result has no JSON form that the service can read, but the step must still count.
-      if (!(error instanceof UndecidedException refused) || refused.code() == Status.Code.INVALID_ARGUMENT) {
-        attempt(() -> recordOutput(admitted, null));
-        throw new WithheldException(error);
-      }
-      if (admitted.call.decided() || !refused.isOutage()) {
-        throw new WithheldException(error);
-      }
-    }
-    try {
-      if (redacted.isEmpty()) {
-        return type.isInstance(value) ? type.cast(value) : Json.GSON.fromJson(plain, type);
-      }
-      JsonObject output = JsonParser.parseString(redacted).getAsJsonObject();
-      return Json.GSON.fromJson(plain.isJsonObject() ? output : output.get("result"), type);
-    } catch (RuntimeException doesNotFit) {
-      throw new WithheldException(doesNotFit);
+      return recordResult(admitted, value, type);
+    } catch (RuntimeException | StackOverflowError error) {
+      throw new WithheldException(error);
+    } finally {
+      leave();
     }
   }
 
-  /** Cuts the output until the service takes it. Returns its redacted form, or "". */
-  private String recordOutput(Admitted admitted, JsonObject output) {
-    Behavior.Builder step = admitted.step;
-    String whole = String.valueOf(output);
-    int size = client.maxOutputBytes;
-    int depth = MAX_DEPTH;
-    while (true) {
-      String text = output == null ? "{}" : Json.fit(output, size, depth);
-      if (!text.equals(whole)) {
-        var meta = Json.map(step.getMetaJson().isEmpty() ? "{}" : step.getMetaJson());
-        meta.put("output_truncated", true);
-        step.setMetaJson(Json.part("meta", meta));
-      }
-      try {
-        return record(step.setOutputJson(text).build(), admitted.call.decided());
-      } catch (UndecidedException error) {
-        if (error.code() != Status.Code.RESOURCE_EXHAUSTED || text.equals("{}")) {
-          throw error;
-        }
-        if (error.getMessage().contains("--max-json-depth") && depth > 1) {
-          depth /= 2;
-        } else {
-          size = Json.size(text) / 2;
-        }
+  private <T> T recordResult(Admitted admitted, Object value, Class<T> type) {
+    boolean decided = admitted.call.decided();
+    JsonElement plain;
+    JsonObject output;
+    Behavior step;
+    try {
+      Json.View view = Json.view(value);
+      plain = view.tree();
+      var wrapped = new JsonObject();
+      wrapped.add("result", plain);
+      output = plain instanceof JsonObject object ? object : wrapped;
+      String text = Json.fit(output, client.maxOutputBytes, MAX_DEPTH);
+      step = withOutput(admitted.step, text, view.whole() && text.equals(output.toString()));
+    } catch (RuntimeException | Error error) {
+      // The result has no JSON form, but the step must still count.
+      attempt(() -> report(withOutput(admitted.step, "{}", false), decided));
+      throw error;
+    }
+    String text = "";
+    try {
+      text = report(step, decided);
+    } catch (UndecidedException error) {
+      if (decided || !error.isOutage()) {
+        throw error;
       }
     }
+    if (text.isEmpty()) {
+      return type.isInstance(value) ? type.cast(value) : Json.GSON.fromJson(plain, type);
+    }
+    JsonObject redacted = Json.unround(output, Json.object(text)).getAsJsonObject();
+    JsonElement result = plain.isJsonObject() ? redacted : redacted.get("result");
+    if (type == byte[].class) {
+      return type.cast(result.getAsString().getBytes(StandardCharsets.UTF_8));
+    }
+    return Json.GSON.fromJson(result, type);
+  }
+
+  /** Records a step that ran, or leaves it in the backlog. Returns its redacted output, or "". */
+  private String report(Behavior step, boolean decided) {
+    try {
+      catchUp(decided);
+      return deliver(step, decided);
+    } catch (RuntimeException error) {
+      // One that the service will never take stays held, which counts too.
+      if (!(decided && error instanceof UndecidedException refused && REFUSALS.contains(refused.code()))) {
+        owe(step);
+      }
+      throw error;
+    }
+  }
+
+  /** Cuts the output until the service takes it. */
+  private String deliver(Behavior step, boolean patient) {
+    for (int depth = MAX_DEPTH; ; ) {
+      try {
+        return record(step, patient);
+      } catch (UndecidedException error) {
+        String text = step.getOutputJson();
+        boolean limit = error.code() == Status.Code.RESOURCE_EXHAUSTED;
+        if (!limit && error.code() != Status.Code.INVALID_ARGUMENT || text.isEmpty() || text.equals("{}")) {
+          throw error;
+        }
+        int size = limit ? Json.size(text) / 2 : 0;
+        if (error.getMessage().contains("--max-json-depth") && depth > 1) {
+          size = client.maxOutputBytes;
+          depth /= 2;
+        }
+        step = withOutput(step, Json.fit(Json.object(text), size, depth), false);
+      }
+    }
+  }
+
+  private static Behavior withOutput(Behavior step, String text, boolean whole) {
+    var changed = step.toBuilder().setOutputJson(text);
+    if (!whole) {
+      JsonObject meta = Json.object(step.getMetaJson().isEmpty() ? "{}" : step.getMetaJson());
+      meta.addProperty("output_truncated", true);
+      changed.setMetaJson(meta.toString());
+    }
+    return changed.build();
   }
 
   private String record(Behavior step, boolean patient) {

@@ -18,9 +18,13 @@ public final class TaskOptions {
     return this;
   }
 
-  /** With {@code inherit}, the parent's steps count as this task's own. */
-  public TaskOptions parent(Task parent, boolean inherit) {
+  public TaskOptions parent(Task parent) {
     this.parent = parent;
+    return this;
+  }
+
+  /** Makes the parent's steps count as this task's own. */
+  public TaskOptions inherit(boolean inherit) {
     this.inherit = inherit;
     return this;
   }

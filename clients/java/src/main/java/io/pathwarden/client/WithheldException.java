@@ -7,7 +7,7 @@ package io.pathwarden.client;
 public final class WithheldException extends PathwardenException {
   private static final long serialVersionUID = 1;
 
-  WithheldException(RuntimeException cause) {
+  WithheldException(Throwable cause) {
     super("the step ran, but its result is withheld: " + cause.getMessage(), cause);
   }
 }
