@@ -59,9 +59,16 @@ impl Engine {
         at_once(self.decider.try_evaluate(&Call::local("Evaluate"), &mut request))
     }
 
+    fn judge(&self, step: &Behavior, context: &EvalContext, detail: Detail) -> Result<EvalResult, Error> {
+        match self.decider.glance_in_process(step, context, detail) {
+            Some(result) => Ok(result),
+            None => Ok(self.ask(step, context, Admission::None, detail)?.result),
+        }
+    }
+
     /// Judges a step before it runs, and changes no history.
     pub fn evaluate(&self, intended: &Behavior, context: &EvalContext) -> Result<EvalResult, Error> {
-        Ok(self.ask(intended, context, Admission::None, Detail::default())?.result)
+        self.judge(intended, context, Detail::default())
     }
 
     /// As [`Engine::evaluate`], listing only the violated policies. With many policies this is faster.
@@ -70,9 +77,9 @@ impl Engine {
         intended: &Behavior,
         context: &EvalContext,
     ) -> Result<EvalResult, Error> {
-        Ok(self
-            .ask(intended, context, Admission::None, Detail { violations_only: true, explain: false })?
-            .result)
+        let mut result = self.judge(intended, context, Detail { violations_only: true, explain: false })?;
+        result.policies.keep_violated();
+        Ok(result)
     }
 
     /// As [`Engine::evaluate`], as text with each policy's outcome and each compound's tree.

@@ -68,7 +68,7 @@ pub use embedded::Engine;
 pub use engine::{Aggregator, Max, Mean, WeightedSum};
 pub use model::{
     Action, Approval, ApprovalState, Behavior, Error, EvalContext, EvalResult, Event, Object, Obligation,
-    PolicyResult, Severity, StepType, Verb,
+    PolicyResult, PolicyResults, Severity, StepType, Verb,
 };
 pub use policy::{LoadError, Loader, Policies};
 pub use rules::{Rule, RuleInfo, Rules, Verdict};

@@ -42,7 +42,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let is_default = |rule: &&ToolRule| rule.implied && rule.rank > 0 && rule.effect != Effect::Exempt;
     let defaults = set
         .tool_lists(Trigger::BeforeCall)
-        .filter_map(|list| list.iter().find(is_default))
+        .filter_map(|list| list.rules.iter().find(is_default))
         .map(|rule| &rule.listing);
 
     let mut out = io::stdout().lock();

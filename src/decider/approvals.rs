@@ -50,7 +50,7 @@ impl Decider {
         room: usize,
     ) -> Result<Option<(Box<Approval>, bool)>, Error> {
         let Some(place) = decision.demand.approval.filter(|_| !decision.blocks()) else { return Ok(None) };
-        let (Some(agent), Some(policy)) = (agent, decision.policies.get_mut(place)) else {
+        let (Some(agent), Some(policy)) = (agent, decision.policies.get(place)) else {
             return Err(Error::Unavailable("the approvals could not be read".into()));
         };
         if step.input.iter().flat_map(Object::values).any(is_rounded) {
@@ -68,7 +68,11 @@ impl Decider {
         let standing = agent.approvals().iter().find(stands).cloned();
         if let Some(approved) = standing.as_ref().filter(|approval| approval.state == ApprovalState::Approved)
         {
-            (policy.violated, policy.violation_details) = (false, None);
+            decision.policies.edit(|policies| {
+                if let Some(policy) = policies.get_mut(place) {
+                    (policy.violated, policy.violation_details) = (false, None);
+                }
+            });
             return Ok(Some((Box::new(Approval { state: ApprovalState::Used, ..approved.clone() }), true)));
         }
         decision.score = 1.0;

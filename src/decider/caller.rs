@@ -1,5 +1,6 @@
 //! Who is calling, and what that entitles them to.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use std::time::{Duration, Instant};
 use chrono::Timelike;
 
 use crate::model::json::excerpt;
-use crate::model::{Error, Time, named};
+use crate::model::{Clock, Error, Time, named};
 use crate::store::Timing;
 
 named! {
@@ -67,6 +68,22 @@ impl Caller {
     }
 }
 
+/// Stores keep microseconds, and a rebuilt monitor must see the time that the first one saw.
+fn system_time() -> Time {
+    let now = chrono::Utc::now();
+    now.with_nanosecond(now.nanosecond() / 1_000 * 1_000).unwrap_or(now)
+}
+
+/// Reads the system's clock when it is first asked.
+#[derive(Default)]
+pub(super) struct LazyClock(OnceCell<Time>);
+
+impl Clock for LazyClock {
+    fn now(&self) -> Time {
+        *self.0.get_or_init(system_time)
+    }
+}
+
 /// What is known of a call apart from its request.
 #[derive(Debug, Clone)]
 pub(crate) struct Call {
@@ -86,9 +103,7 @@ pub(crate) struct Call {
 
 impl Call {
     pub fn new(caller: Arc<Caller>, front: &'static str, method: &'static str) -> Self {
-        // Stores keep microseconds, and a rebuilt monitor must see the time that the first one saw.
-        let now = chrono::Utc::now();
-        let now = now.with_nanosecond(now.nanosecond() / 1_000 * 1_000).unwrap_or(now);
+        let now = system_time();
         Self { caller, front, method, traceparent: None, now, started: Instant::now(), patience: None }
     }
 

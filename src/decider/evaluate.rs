@@ -68,12 +68,13 @@ struct Prepared<'a> {
     request: &'a Evaluation<'a>,
     /// The request's step, classified.
     step: &'a Behavior,
+    /// The request's own step, if the inventory classified it.
+    sent: Option<&'a Behavior>,
 }
 
 impl Prepared<'_> {
-    /// The request's own step, if it is not the one that is judged.
-    fn sent(&self) -> Option<&Behavior> {
-        Some(self.request.step.as_ref()).filter(|sent| !std::ptr::eq(*sent, self.step))
+    fn question(&self) -> Question<'_> {
+        Question { context: &self.request.context, clock: &self.call.now, detail: self.request.detail }
     }
 }
 
@@ -89,8 +90,13 @@ struct Decided {
     /// An approval that this call made or used.
     approval: Option<Box<Approval>>,
     recording: Option<Box<Recording>>,
-    /// The task's steps, recorded and in flight, before this call.
+    /// The task's [`lengths`] before this call.
     history: (usize, usize),
+}
+
+/// How many steps a task has recorded, and how many in flight.
+fn lengths(task: &TaskState) -> (usize, usize) {
+    (task.steps().len(), task.in_flight().len())
 }
 
 impl Decider {
@@ -108,23 +114,36 @@ impl Decider {
         }
         let set = self.set.load_full();
         let classified = set.classify(&request.step);
-        let prepared =
-            Prepared { call, set: &set, request, step: classified.as_deref().unwrap_or(&request.step) };
-        let (step, key) = (prepared.step, key_of(prepared.step));
+        let step = classified.as_deref().unwrap_or(&request.step);
+        let sent = classified.is_some().then_some(&*request.step);
+        let (prepared, key) = (Prepared { call, set: &set, request, step, sent }, key_of(step));
         match request.admission {
             Admission::Record => self.require_right_to_record(call, step)?,
             _ => call.caller.require(&[Role::Agent], key.agent)?,
         }
         self.admit()?;
-        if request.admission != Admission::None && step.step_type == StepType::TaskStart {
+        let judge = self.judge(&set, key.agent);
+        if request.admission == Admission::None {
+            let announce = |result: &EvalResult, task: &TaskState| {
+                self.announce_decision(&prepared, result, lengths(task))
+            };
+            if let Some(mut result) = self.glance(judge, step, prepared.question(), Some(call.now), announce)
+            {
+                if request.detail.violations_only {
+                    result.policies.keep_violated();
+                }
+                return Ok(Evaluated {
+                    result,
+                    action_id: step.action_id.clone(),
+                    explanation: None,
+                    recorded: None,
+                });
+            }
+        } else if step.step_type == StepType::TaskStart {
             Box::pin(self.link_to_parent(call, step)).await.map_err(|error| error.within(request.field()))?;
         }
 
-        // A rewrite may change the step's kind, and so which windows concern it.
-        let plans = set.plans(key.agent);
-        let may_be_rewritten = !set.policies.tools.is_empty() && plans.agent_signature() != 0;
-        let needs_agent =
-            set.uses_approvals || may_be_rewritten || plans.longest_window(step.kind()).is_some();
+        let needs_agent = set.uses_approvals || judge.spans_tasks(step);
         let mut above = None;
         let Decided { mut result, explanation, recording, .. } = loop {
             let decide = |view: View<'_>| self.decide(&prepared, above.as_ref(), view);
@@ -137,7 +156,7 @@ impl Decider {
             }
         };
         if request.detail.violations_only {
-            result.policies.retain(|policy| policy.violated);
+            result.policies.keep_violated();
         }
         let recorded = recording.map(|recording| Box::new(recording.recorded));
         Ok(Evaluated { result, action_id: step.action_id.clone(), explanation, recorded })
@@ -149,7 +168,7 @@ impl Decider {
         above: Option<&Above>,
         view: View<'_>,
     ) -> Result<(Outcome, Vec<Change>), Error> {
-        let Prepared { call, set, request, step } = *prepared;
+        let Prepared { call, set, request, step, .. } = *prepared;
         let View { task, mut agent, room } = view;
         if above.is_none() && !task.ancestors().is_empty() {
             return Ok((Outcome::Inherits(Known::all(task)), Vec::new()));
@@ -179,7 +198,8 @@ impl Decider {
                 Error::invalid("action_id", "is in flight for a different step").within(request.field())
             );
         }
-        self.block_untrusted(task, step, &mut decision);
+        self.distrust(task, step)
+            .for_each(|(name, reason)| decision.block(Fault { name, reason: reason.into() }));
         let approval = self.settle_approval(call, set, admitted, &mut decision, agent, room)?;
 
         let (mut changes, mut recording) = (Vec::new(), None);
@@ -206,8 +226,7 @@ impl Decider {
         result.approval = approval.as_ref().map(|(approval, _)| approval.clone());
         let approval = approval.and_then(|(approval, changed)| changed.then_some(approval));
         changes.extend(approval.clone().map(Change::Approval));
-        let history = (task.steps().len(), task.in_flight().len());
-        let decided = Decided { result, explanation, approval, recording, history };
+        let decided = Decided { result, explanation, approval, recording, history: lengths(task) };
         Ok((Outcome::Decided(decided), changes))
     }
 
@@ -218,9 +237,9 @@ impl Decider {
         prepared: &Prepared<'_>,
         past: &Past<'_>,
     ) -> (Decision, Option<Box<(Behavior, String)>>) {
-        let Prepared { call, set, request, step } = *prepared;
-        let question = Question { context: &request.context, now: call.now, detail: request.detail };
-        let mut decision = self.judge(set).step(step, false, past, question);
+        let Prepared { set, request, step, .. } = *prepared;
+        let (judge, question) = (self.judge(set, &step.agent_id), prepared.question());
+        let mut decision = judge.step(step, false, past, question);
         if decision.demand.rewrite.is_none() {
             return (decision, None);
         }
@@ -247,16 +266,21 @@ impl Decider {
             // Start from the caller's step: the inventory's view of the old call does not carry over.
             let changed = Behavior { step_name, input: Some(input), ..request.step.as_ref().clone() };
             let changed = set.classify(&changed).map_or(changed, |classified| *classified);
-            decision = self.judge(set).step(&changed, true, past, question);
+            decision = judge.step(&changed, true, past, question);
             rewritten = Some(changed);
         }
         let first = rewriters.first().map(|policy| policy.name.to_string());
-        decision.policies.extend(rewriters);
+        decision.policies.edit(|policies| policies.extend(rewriters));
         (decision, rewritten.zip(first).map(Box::new))
     }
 
-    /// Blocks the step for each reason why its task's history cannot be trusted.
-    fn block_untrusted(&self, task: &TaskState, step: &Behavior, decision: &mut Decision) {
+    /// The name and the reason of each fault for which the task's history cannot be trusted.
+    #[inline]
+    pub(super) fn distrust(
+        &self,
+        task: &TaskState,
+        step: &Behavior,
+    ) -> impl Iterator<Item = (&'static str, &'static str)> + use<> {
         let standing = match task.standing() {
             Standing::Sound => None,
             Standing::Incomplete => Some((
@@ -274,9 +298,7 @@ impl Decider {
             "task_not_started",
             "no task.start is recorded for this task, so its history may be lost",
         ));
-        for (name, reason) in [standing, start].into_iter().flatten() {
-            decision.block(Fault { name, reason: reason.into() });
-        }
+        standing.into_iter().chain(start)
     }
 
     fn hold(&self, call: &Call, step: &Behavior, task: &TaskState, room: usize) -> Result<Change, Error> {
@@ -301,22 +323,22 @@ impl Decider {
     }
 
     fn announce(&self, prepared: &Prepared<'_>, outcome: &Outcome, task: &mut TaskState) {
-        let Prepared { call, set, request, step } = *prepared;
+        let Prepared { call, set, request, step, sent } = *prepared;
         let Outcome::Decided(decided) = outcome else { return };
         if let Some(approval) = &decided.approval {
             self.emit(Event::ApprovalChanged { call, approval });
         }
-        let subject = Subject::Step {
-            step,
-            admission: request.admission,
-            accepts_obligations: request.accepts_obligations,
-            sent: prepared.sent(),
-            history: decided.history,
-        };
-        self.emit(Event::Decided { call, set, subject, context: &request.context, result: &decided.result });
+        self.announce_decision(prepared, &decided.result, decided.history);
         if let Some(recording) = &decided.recording {
-            self.announce_record(call, set, (step, prepared.sent()), &request.context, recording, task);
+            self.announce_record(call, set, (step, sent), &request.context, recording, task);
         }
+    }
+
+    fn announce_decision(&self, prepared: &Prepared<'_>, result: &EvalResult, history: (usize, usize)) {
+        let Prepared { call, set, request, step, sent } = *prepared;
+        let Evaluation { admission, accepts_obligations, .. } = *request;
+        let subject = Subject::Step { step, admission, accepts_obligations, sent, history };
+        self.emit(Event::Decided { call, set, subject, context: &request.context, result });
     }
 
     pub fn evaluate_registration(
@@ -348,13 +370,16 @@ impl Decider {
 
         self.complete_context(&agent, &mut context);
         let set = self.set.load();
-        let decision =
-            self.judge(&set).registration(agent_data, Question { context: &context, now: call.now, detail });
+        let decision = self
+            .judge(&set, &agent)
+            .registration(agent_data, Question { context: &context, clock: &call.now, detail });
         let (mut result, explanation) =
             decision.finish(&set, detail.explain.then(|| "the agent's registration".into()));
         let subject = Subject::Registration { agent_data };
         self.emit(Event::Decided { call, set: &set, subject, context: &context, result: &result });
-        result.policies.retain(|policy| policy.violated || !detail.violations_only);
+        if detail.violations_only {
+            result.policies.keep_violated();
+        }
         Ok(Evaluated { result, action_id: None, explanation, recorded: None })
     }
 }

@@ -33,6 +33,7 @@ impl Limits {
         )
     }
 
+    #[cold]
     pub fn too_deep(&self, field: &str) -> Error {
         Error::too_large(
             field,
@@ -51,24 +52,26 @@ impl Limits {
         }
     }
 
+    #[inline(always)]
     pub(super) fn check_id(&self, field: &str, id: &str) -> Result<(), Error> {
-        if id.chars().all(char::is_whitespace) {
-            return Err(Error::invalid(field, "must not be empty"));
-        }
-        if id.len() > self.id_bytes {
-            return Err(Error::too_large(
-                field,
-                format!("is past the limit of {} bytes (--max-id-bytes)", self.id_bytes),
-            ));
-        }
-        Ok(())
+        if is_blank(id) || id.len() > self.id_bytes { Err(self.bad_id(field, id)) } else { Ok(()) }
     }
 
+    #[cold]
+    fn bad_id(&self, field: &str, id: &str) -> Error {
+        if is_blank(id) {
+            return Error::invalid(field, "must not be empty");
+        }
+        Error::too_large(field, format!("is past the limit of {} bytes (--max-id-bytes)", self.id_bytes))
+    }
+
+    #[inline(always)]
     pub(super) fn check_key(&self, key: TaskKey<'_>) -> Result<(), Error> {
         self.check_id("agent_id", key.agent)?;
         self.check_id("task_id", key.task)
     }
 
+    #[inline(always)]
     pub(super) fn check_depth(&self, field: &str, object: Option<&Object>) -> Result<(), Error> {
         match object {
             Some(object) if json::deeper_than(object, self.json_depth) => Err(self.too_deep(field)),
@@ -76,6 +79,7 @@ impl Limits {
         }
     }
 
+    #[inline(always)]
     pub(super) fn check_context(&self, context: &EvalContext) -> Result<(), Error> {
         self.check_depth("context.user_settings", context.user_settings.as_ref())?;
         self.check_depth("context.metadata", context.metadata.as_ref())
@@ -84,25 +88,25 @@ impl Limits {
     /// `name` is the step's field in the request.
     pub fn check_step(&self, name: &str, step: &Behavior, context: &EvalContext) -> Result<(), Error> {
         self.check_own_fields(step).map_err(|error| error.within(name))?;
-        for (field, given, own) in
-            [("agent_id", &context.agent_id, &step.agent_id), ("task_id", &context.task_id, &step.task_id)]
-        {
-            if let Some(given) = given.as_ref().filter(|given| !given.is_empty() && *given != own) {
-                let message = format!("is {:?}, but {name}.{field} is {own:?}", excerpt(given));
-                return Err(Error::invalid(format!("context.{field}"), message));
-            }
-        }
+        check_agrees((name, "agent_id"), context.agent_id.as_deref(), &step.agent_id)?;
+        check_agrees((name, "task_id"), context.task_id.as_deref(), &step.task_id)?;
         self.check_context(context)
     }
 
+    #[inline(always)]
     fn check_own_fields(&self, step: &Behavior) -> Result<(), Error> {
         self.check_key(super::key_of(step))?;
-        if step.step_name.chars().all(char::is_whitespace) {
-            return Err(Error::invalid("step_name", "must not be empty"));
+        if is_blank(&step.step_name) {
+            return Err(self.bad_id("step_name", &step.step_name));
         }
         step.kind().check()?;
-        step.action_id.iter().try_for_each(|id| self.check_id("action_id", id))?;
-        step.parts().into_iter().try_for_each(|(field, part)| self.check_depth(field, part))
+        if let Some(id) = &step.action_id {
+            self.check_id("action_id", id)?;
+        }
+        for (field, part) in step.parts() {
+            self.check_depth(field, part)?;
+        }
+        Ok(())
     }
 
     pub(super) fn check_room(&self, needed: usize, room: usize) -> Result<(), Error> {
@@ -113,5 +117,26 @@ impl Limits {
             )));
         }
         Ok(())
+    }
+}
+
+#[inline(always)]
+fn is_blank(text: &str) -> bool {
+    !text.bytes().next().is_some_and(|first| first.is_ascii_graphic()) && text.trim_start().is_empty()
+}
+
+/// The context may leave out an id of the step's, but not contradict it.
+#[inline(always)]
+fn check_agrees((step, field): (&str, &str), given: Option<&str>, own: &str) -> Result<(), Error> {
+    #[cold]
+    fn contradiction(step: &str, field: &str, given: &str, own: &str) -> Error {
+        let message = format!("is {:?}, but {step}.{field} is {own:?}", excerpt(given));
+        Error::invalid(format!("context.{field}"), message)
+    }
+    match given {
+        Some(given) if !given.is_empty() && !json::same_text(given, own) => {
+            Err(contradiction(step, field, given, own))
+        }
+        _ => Ok(()),
     }
 }

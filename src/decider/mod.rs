@@ -5,6 +5,7 @@ mod approvals;
 mod caller;
 mod evaluate;
 mod event;
+mod glance;
 mod limits;
 mod lineage;
 mod record;
@@ -118,8 +119,9 @@ impl Decider {
         self.observers.iter().try_for_each(|observer| observer.admit())
     }
 
-    fn judge<'a>(&'a self, set: &'a PolicySet) -> Judge<'a> {
-        Judge { set, aggregator: self.settings.aggregator.as_ref() }
+    #[inline]
+    fn judge<'a>(&'a self, set: &'a PolicySet, agent: &str) -> Judge<'a> {
+        Judge { set, plans: set.plans(agent), aggregator: self.settings.aggregator.as_ref() }
     }
 
     /// Makes the caller's context the one that policies see.

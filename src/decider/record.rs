@@ -121,13 +121,14 @@ impl Decider {
                 Some(Change::Record { step: stored, counts_until })
             }
         };
-        let after =
-            self.judge(set).completed(step, Question { context, now: call.now, detail: Detail::default() });
+        let after = self
+            .judge(set, &step.agent_id)
+            .completed(step, Question { context, clock: &call.now, detail: Detail::default() });
         let redacts = after.as_ref().is_some_and(|decision| decision.demand.redact_result);
         let recorded = Recorded {
             number: earlier.unwrap_or(task.steps().len() as u32 + 1),
             output: redacts.then(|| self.redact(set, step, step.output.as_ref(), Part::ToolResult)),
-            result: after.map(|decision| decision.finish(set, None).0),
+            result: after.map(|decision| decision.into_result(set)),
         };
         Ok((Recording { recorded, repeated: change.is_none() }, change))
     }

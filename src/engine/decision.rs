@@ -5,9 +5,10 @@ use std::sync::Arc;
 use super::paths::Violations;
 use super::{Aggregator, Demand, Past, explain, tools};
 use crate::model::{
-    Behavior, EvalContext, EvalResult, Event, Object, PolicyResult, PolicyScope, Severity, Time,
+    Behavior, Clock, EvalContext, EvalResult, Event, Object, PolicyResult, PolicyResults, PolicyScope,
+    Severity,
 };
-use crate::policy::{Listing, Policy, PolicySet, Trigger};
+use crate::policy::{FailMode, Listing, Plans, Policy, PolicySet, Trigger};
 use crate::rules::{Check, Finding};
 
 /// How much a result says.
@@ -21,7 +22,7 @@ pub(crate) struct Detail {
 #[derive(Clone, Copy)]
 pub(crate) struct Question<'a> {
     pub context: &'a EvalContext,
-    pub now: Time,
+    pub clock: &'a dyn Clock,
     pub detail: Detail,
 }
 
@@ -47,9 +48,10 @@ impl From<Fault> for PolicyResult {
 }
 
 /// The policies' say on one call. An approval or a rewrite that they demand is still to be settled.
+#[derive(Default)]
 pub(crate) struct Decision {
     pub score: f64,
-    pub policies: Vec<PolicyResult>,
+    pub policies: PolicyResults,
     pub demand: Demand,
     /// The condition tree of each of the first `policies`, if an explanation is wanted.
     pub trees: Vec<String>,
@@ -62,50 +64,70 @@ impl Decision {
 
     pub fn block(&mut self, fault: Fault) {
         self.score = 1.0;
-        self.policies.push(fault.into());
+        self.policies.edit(|policies| policies.push(fault.into()));
+    }
+
+    /// Whether there is no approval and no rewrite to settle.
+    #[inline]
+    pub fn is_final(&self) -> bool {
+        self.demand.approval.is_none() && self.demand.rewrite.is_none()
+    }
+
+    #[inline(always)]
+    pub fn into_result(self, set: &PolicySet) -> EvalResult {
+        EvalResult::new(self.score, self.policies, Arc::clone(&set.version))
     }
 
     /// The result and, if `subject` says what was judged, its explanation.
-    pub fn finish(self, set: &PolicySet, subject: Option<String>) -> (EvalResult, Option<String>) {
-        let result = EvalResult::new(self.score, self.policies, Arc::clone(&set.version));
-        let explanation = subject.map(|subject| explain::render(&subject, &result, &self.trees));
+    pub fn finish(mut self, set: &PolicySet, subject: Option<String>) -> (EvalResult, Option<String>) {
+        let trees = std::mem::take(&mut self.trees);
+        let result = self.into_result(set);
+        let explanation = subject.map(|subject| explain::render(&subject, &result, &trees));
         (result, explanation)
     }
 }
 
+/// Judges the calls of one agent.
 #[derive(Clone, Copy)]
 pub(crate) struct Judge<'a> {
     pub set: &'a PolicySet,
+    pub plans: Plans<'a>,
     pub aggregator: &'a dyn Aggregator,
 }
 
 impl<'a> Judge<'a> {
+    /// Whether judging the step may take the monitors that span the agent's tasks.
+    #[inline]
+    pub fn spans_tasks(&self, step: &Behavior) -> bool {
+        // A rewrite may change the step's kind, and so which windows concern it.
+        self.plans.agent_signature() != 0
+            && (!self.set.policies.tools.is_empty() || self.plans.longest_window(step.kind()).is_some())
+    }
+
     /// `rewritten` says that a policy put this step in place of the caller's.
-    pub fn step(self, step: &Behavior, rewritten: bool, past: &Past<'_>, question: Question<'_>) -> Decision {
-        let plans = self.set.plans(&step.agent_id);
-        let mut check = Check::new(step, question.context, question.now, &self.set.screens);
+    #[inline(always)]
+    pub fn step(
+        &self,
+        step: &Behavior,
+        rewritten: bool,
+        past: &Past<'_>,
+        question: Question<'_>,
+    ) -> Decision {
+        let mut check = Check::new(step, question.context, question.clock, &self.set.screens);
         (check.agent_cells, check.own_hold, check.rewritten) = (past.agent_cells, past.own_hold, rewritten);
 
-        let mut violations = Violations { found: Vec::new(), explain: question.detail.explain };
-        let candidates = self.applicable(plans.may_fail(check.kind), question.context);
-        violations.find_along(&past.own, plans, candidates.clone(), &mut check);
-        if let Some(inherited) = &past.inherited {
-            violations.find_along(inherited, plans, candidates, &mut check);
+        let mut decision = Decision::default();
+        if self.plans.judges_steps() {
+            self.by_paths(past, &mut check, question.detail, &mut decision);
         }
-        past.own.enter(&mut check);
-        let mut decision =
-            self.list(violations, plans.in_scope(PolicyScope::StepExecution), &check, question);
-
         if let Some(event) = step.tool_event() {
             let trigger =
                 if event == Event::FinalResponse { Trigger::FinalResponse } else { Trigger::BeforeCall };
-            let (score, demand) = tools::run(self.set, trigger, &check, &mut decision.policies);
-            if !decision.blocks() {
-                decision.score = decision.score.max(score);
-            }
-            decision.demand = demand;
+            tools::run(self.set, trigger, &check, &mut decision);
         }
-        if let Some(reason) = self.set.shortfall(&step.agent_id) {
+        if self.set.fail_mode == FailMode::Closed
+            && let Some(reason) = self.set.shortfall(&step.agent_id)
+        {
             decision.block(Fault {
                 name: "no_policies_available",
                 reason: format!("{reason}, and the fail mode is closed"),
@@ -114,39 +136,69 @@ impl<'a> Judge<'a> {
         decision
     }
 
-    pub fn registration(self, agent_data: &Object, question: Question<'_>) -> Decision {
-        let plans = self.set.plans(question.context.agent_id.as_deref().unwrap_or_default());
-        let places = plans.in_scope(PolicyScope::AgentRegistration);
-        let check = Check::registration(agent_data, question.context, question.now, &self.set.screens);
+    /// Puts the path policies' say into a blank `decision`.
+    fn by_paths<'p>(
+        &self,
+        past: &'p Past<'p>,
+        check: &mut Check<'p>,
+        detail: Detail,
+        decision: &mut Decision,
+    ) {
+        let (scope, audience) =
+            (PolicyScope::StepExecution, self.plans.audience(check.context.classification()));
+        let (all, candidates) =
+            ((self.plans, &*self.set.policies.paths), self.plans.may_fail(check.kind, audience));
+        let mut violations = Violations { found: Vec::new(), explain: detail.explain };
+        violations.find_along(&past.own, all, &candidates, check);
+        if let Some(inherited) = &past.inherited {
+            violations.find_along(inherited, all, &candidates, check);
+        }
+        if violations.found.is_empty() && !detail.explain {
+            let list = || self.applicable(scope, check.context).map(|(_, policy)| policy.listing.passed());
+            if detail.violations_only {
+                return;
+            } else if let Some(sheet) = self.plans.clean_sheet(audience, || list().collect()) {
+                return decision.policies.share(sheet);
+            }
+        }
+        past.own.enter(check);
+        *decision = self.list(violations, scope, check, detail);
+    }
+
+    pub fn registration(&self, agent_data: &Object, question: Question<'_>) -> Decision {
+        let scope = PolicyScope::AgentRegistration;
+        let check = Check::registration(agent_data, question.context, question.clock, &self.set.screens);
         let mut violations = Violations { found: Vec::new(), explain: question.detail.explain };
-        violations.find(self.applicable(places.clone(), question.context), &check);
-        self.list(violations, places, &check, question)
+        self.applicable(scope, question.context)
+            .for_each(|(place, policy)| violations.find(place, policy, &check));
+        self.list(violations, scope, &check, question.detail)
     }
 
     /// What the rules that run after a tool call say of it; `None` if none matches.
-    pub fn completed(self, step: &Behavior, question: Question<'_>) -> Option<Decision> {
+    pub fn completed(&self, step: &Behavior, question: Question<'_>) -> Option<Decision> {
         step.tool_event().filter(|&event| event == Event::ToolCall)?;
-        let check = Check::new(step, question.context, question.now, &self.set.screens);
-        let mut policies = Vec::new();
-        let (score, demand) = tools::run(self.set, Trigger::AfterCall, &check, &mut policies);
+        let check = Check::new(step, question.context, question.clock, &self.set.screens);
+        let mut decision = Decision::default();
+        tools::run(self.set, Trigger::AfterCall, &check, &mut decision);
         // The step has run, so nothing can block it.
-        let score = score.min(Severity::High.weight());
-        (!policies.is_empty()).then_some(Decision { score, policies, demand, trees: Vec::new() })
+        decision.score = decision.score.min(Severity::High.weight());
+        (!decision.policies.is_empty()).then_some(decision)
     }
 
+    /// In load order, each with its place.
     fn applicable(
-        self,
-        places: impl Iterator<Item = usize> + Clone,
+        &self,
+        scope: PolicyScope,
         context: &EvalContext,
-    ) -> impl Iterator<Item = (usize, &'a Policy)> + Clone {
-        let classification = context.classification();
-        places.filter_map(move |place| Some((place, self.set.policies.paths.get(place)?))).filter(
+    ) -> impl Iterator<Item = (usize, &'a Policy)> {
+        let (paths, given) = (&self.set.policies.paths, context.classification());
+        self.plans.in_scope(scope).filter_map(|place| Some((place, paths.get(place)?))).filter(
             move |(_, policy)| {
                 policy
                     .listing
                     .risk_classification
                     .as_deref()
-                    .zip(classification)
+                    .zip(given)
                     .is_none_or(|(own, given)| own == given)
             },
         )
@@ -154,27 +206,19 @@ impl<'a> Judge<'a> {
 
     /// Lists and scores the path policies.
     fn list(
-        self,
+        &self,
         violations: Violations,
-        places: impl Iterator<Item = usize> + Clone,
+        scope: PolicyScope,
         check: &Check<'_>,
-        question: Question<'_>,
+        detail: Detail,
     ) -> Decision {
-        let Detail { violations_only, explain } = question.detail;
+        let Detail { violations_only, explain } = detail;
         let (mut policies, mut trees) = (Vec::new(), Vec::new());
-        if violations.found.is_empty() && !explain {
-            if !violations_only {
-                policies.reserve_exact(places.size_hint().0);
-                self.applicable(places, question.context)
-                    .for_each(|(_, policy)| policies.push(passed(&policy.listing)));
-            }
-            return Decision { score: 0.0, policies, demand: Demand::default(), trees };
-        }
         let mut found = violations.found.into_iter().peekable();
-        let violated = |listing, details| PolicyResult {
+        let violated = |listing: &Listing, details| PolicyResult {
             violated: true,
             violation_details: Some(details),
-            ..passed(listing)
+            ..listing.passed()
         };
         if violations_only && !explain {
             let paths = &self.set.policies.paths;
@@ -182,31 +226,18 @@ impl<'a> Judge<'a> {
                 found.filter_map(|found| Some(violated(&paths.get(found.place)?.listing, found.details))),
             );
         } else {
-            for (place, policy) in self.applicable(places, question.context) {
+            for (place, policy) in self.applicable(scope, check.context) {
                 if let Some(found) = found.next_if(|found| found.place == place) {
                     policies.push(violated(&policy.listing, found.details));
                     trees.extend(explain.then_some(found.tree));
                 } else {
-                    policies.push(passed(&policy.listing));
+                    policies.push(policy.listing.passed());
                     trees.extend(explain.then(|| explain::tree(&policy.condition.trace(check))));
                 }
             }
         }
         let enforced: Vec<_> = policies.iter().filter(|policy| policy.violated && !policy.shadow).collect();
         let score = if enforced.is_empty() { 0.0 } else { self.aggregator.score(&enforced) };
-        Decision { score, policies, demand: Demand::default(), trees }
-    }
-}
-
-#[inline]
-pub(super) fn passed(listing: &Listing) -> PolicyResult {
-    PolicyResult {
-        policy_id: listing.id,
-        name: Arc::clone(&listing.name),
-        severity: listing.severity,
-        violated: false,
-        violation_details: None,
-        shadow: listing.shadow,
-        effect: None,
+        Decision { score, policies: policies.into_iter().collect(), demand: Demand::default(), trees }
     }
 }

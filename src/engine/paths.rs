@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::explain;
 use crate::model::{Behavior, Object, Time};
 use crate::policy::{Plans, Policy};
-use crate::rules::{Cells, Check, Citation, Cite, Seen};
+use crate::rules::{Cells, Check, Citation, Cite, NoSteps, Seen};
 
 /// A step that was admitted and has not been recorded yet.
 #[derive(Clone)]
@@ -48,6 +48,15 @@ pub(crate) struct Past<'a> {
     pub own_hold: Option<u64>,
 }
 
+impl<'a> Past<'a> {
+    /// Of a task that inherits nothing, where no monitor that spans tasks will be read.
+    pub const fn of(own: Path<'a>) -> Self {
+        Self { own, inherited: None, agent_cells: Cells::EMPTY, own_hold: None }
+    }
+
+    pub const NONE: Self = Self::of(Path { cells: Cells::EMPTY, length: 0, steps: &NoSteps, in_flight: &[] });
+}
+
 pub(super) struct Violation {
     /// The policy's place in the set.
     pub place: usize,
@@ -63,37 +72,63 @@ pub(super) struct Violations {
 }
 
 impl Violations {
-    pub fn find<'a>(&mut self, policies: impl Iterator<Item = (usize, &'a Policy)>, check: &Check<'_>) {
-        for (place, policy) in policies {
-            let Err(slot) = self.found.binary_search_by_key(&place, |violation| violation.place) else {
-                continue;
-            };
-            if policy.condition.passes(check) != Ok(true) {
-                let trace = policy.condition.trace(check);
-                let tree = if self.explain { explain::tree(&trace) } else { String::new() };
-                self.found.insert(slot, Violation { place, details: Box::new(trace.details()), tree });
-            }
+    #[inline(always)]
+    pub fn find(&mut self, place: usize, policy: &Policy, check: &Check<'_>) {
+        if !matches!(policy.condition.passes(check), Ok(true)) {
+            self.add(place, policy, check);
         }
     }
 
-    /// A step in flight can only add violations, so it uses up limits and never opens a gate.
-    pub fn find_along<'a, 'p>(
+    #[cold]
+    fn add(&mut self, place: usize, policy: &Policy, check: &Check<'_>) {
+        if let Err(slot) = self.found.binary_search_by_key(&place, |violation| violation.place) {
+            let trace = policy.condition.trace(check);
+            let tree = if self.explain { explain::tree(&trace) } else { String::new() };
+            self.found.insert(slot, Violation { place, details: Box::new(trace.details()), tree });
+        }
+    }
+
+    /// Tries the `candidates` among `policies`. A step in flight can only add violations, so it
+    /// uses up limits and never opens a gate.
+    pub fn find_along<'p>(
         &mut self,
         path: &'p Path<'p>,
-        plans: Plans<'_>,
-        policies: impl Iterator<Item = (usize, &'a Policy)> + Clone,
+        (plans, policies): (Plans<'_>, &[Policy]),
+        candidates: &[&[usize]],
         check: &mut Check<'p>,
     ) {
         path.enter(check);
-        self.find(policies.clone(), check);
-        for InFlight { step, admitted_at } in path.in_flight {
+        for list in candidates {
+            for (place, policy) in list.iter().filter_map(|&place| Some((place, policies.get(place)?))) {
+                self.find(place, policy, check);
+            }
+        }
+        if !path.in_flight.is_empty() {
+            let placed = candidates.iter().copied().flatten().filter_map(|&at| Some((at, policies.get(at)?)));
+            self.find_in_flight(path.in_flight, plans, placed, check);
+        }
+    }
+
+    #[inline(never)]
+    fn find_in_flight<'a>(
+        &mut self,
+        in_flight: &[InFlight],
+        plans: Plans<'_>,
+        policies: impl Iterator<Item = (usize, &'a Policy)> + Clone,
+        check: &mut Check<'_>,
+    ) {
+        for InFlight { step, admitted_at } in in_flight {
             check.length += 1;
             let seen =
                 Seen { step, position: check.length, at: *admitted_at, hold: Some(check.length.into()) };
             let cells = check.cells.to_mut();
             plans.observe_in_task(&seen, cells);
-            cells.expire(check.now);
-            self.find(policies.clone().filter(|(_, policy)| !policy.needs.monitors.is_empty()), check);
+            cells.expire(check.clock);
+            for (place, policy) in policies.clone().filter(|(_, policy)| !policy.needs.monitors.is_empty()) {
+                if self.found.binary_search_by_key(&place, |violation| violation.place).is_err() {
+                    self.find(place, policy, check);
+                }
+            }
         }
     }
 }

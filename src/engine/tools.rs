@@ -1,8 +1,9 @@
 //! Runs the lists of tool rules.
 
-use crate::model::{Behavior, Object, PolicyResult, json};
-use crate::policy::{Effect, PolicySet, ToolRule, Trigger};
-use crate::rules::{Check, Finding, Undecided};
+use super::Decision;
+use crate::model::{Behavior, Object, json};
+use crate::policy::{Effect, PolicySet, ToolList, ToolRule, Trigger};
+use crate::rules::{Check, Undecided};
 
 /// What the tool rules want done, beyond the action.
 #[derive(Default)]
@@ -14,64 +15,84 @@ pub(crate) struct Demand {
     pub redact_result: bool,
 }
 
-/// Adds a result for each list's deciding rule. Returns the least score that they call for; an
+/// Adds a result for each list's deciding rule, and raises the score to what they call for. An
 /// approval is left out of it, because one may have been granted.
-pub(super) fn run(
-    set: &PolicySet,
-    trigger: Trigger,
-    check: &Check<'_>,
-    results: &mut Vec<PolicyResult>,
-) -> (f64, Demand) {
-    let (mut score, mut demand) = (0.0_f64, Demand::default());
+#[inline(always)]
+pub(super) fn run(set: &PolicySet, trigger: Trigger, check: &Check<'_>, decision: &mut Decision) {
     for list in set.tool_lists(trigger) {
-        let (mut is_decided, mut shadow_has_matched) = (false, false);
-        for rule in list {
-            if (rule.listing.shadow && shadow_has_matched)
-                || (is_decided && rule.effect != Effect::RedactResult)
-            {
-                continue;
-            }
-            let Some(doubt) = matches(rule, check) else { continue };
-            let rewritten = rewrite(&rule.effect, check.step);
-            if rewritten.as_ref().is_some_and(|(tool, input)| is_same_call(tool, input, check.step)) {
-                continue;
-            }
-            let place = results.len();
-            results.extend((rule.effect != Effect::Exempt).then(|| result(rule, doubt)));
-            if rule.listing.shadow {
-                shadow_has_matched = true;
-                continue;
-            }
-            match rule.effect {
-                Effect::Deny | Effect::Warn | Effect::Escalate => {
-                    score = score.max(rule.effect.severity().weight())
-                }
-                Effect::RequireApproval => demand.approval = demand.approval.or(Some(place)),
-                Effect::RedactResult => demand.redact_result = true,
-                _ => {
-                    demand.rewrite =
-                        demand.rewrite.or(rewritten.map(|(tool, input)| Box::new((place, tool, input))))
-                }
-            }
-            // A warning about a result must not be the reason that it goes out unredacted.
-            is_decided = true;
-            if trigger != Trigger::AfterCall || demand.redact_result {
-                break;
-            }
-        }
+        run_list(list, check, decision);
     }
-    (score, demand)
 }
 
-/// `Some` if the rule matches, with the doubt if it only counts as matched for being undecided.
-fn matches(rule: &ToolRule, check: &Check<'_>) -> Option<Option<Undecided>> {
-    if rule.listing.agent_id.as_deref().is_some_and(|agent| agent != check.step.agent_id) {
-        return None;
+fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
+    let (mut is_decided, mut shadow_has_matched) = (false, false);
+    for (index, rule) in list.candidates(&check.step.step_name) {
+        let ToolRule { listing, effect, .. } = rule;
+        if (listing.shadow && shadow_has_matched)
+            || (is_decided && !matches!(effect, Effect::RedactResult))
+            || listing.agent_id.as_deref().is_some_and(|agent| agent != check.step.agent_id)
+        {
+            continue;
+        }
+        let matched = match rule.when.passes(check) {
+            Ok(false) => false,
+            // Most calls end here.
+            Ok(true) if matches!(effect, Effect::Allow) => {
+                list.matched(index).into_iter().for_each(|result| decision.policies.share(result));
+                true
+            }
+            outcome => apply(list, (index, rule), outcome.err(), check.step, decision),
+        };
+        if !matched {
+            continue;
+        }
+        if listing.shadow {
+            shadow_has_matched = true;
+        } else if list.trigger != Trigger::AfterCall || decision.demand.redact_result {
+            return;
+        } else {
+            // A warning about a result must not be the reason that it goes out unredacted.
+            is_decided = true;
+        }
     }
-    match rule.when.passes(check) {
-        Ok(matched) => matched.then_some(None),
-        Err(doubt) => rule.effect.is_restrictive().then_some(Some(doubt)),
+}
+
+/// Lets a rule whose condition passed, or is in `doubt`, have its say. Returns whether it had one.
+#[inline(never)]
+fn apply(
+    list: &ToolList,
+    (index, rule): (usize, &ToolRule),
+    doubt: Option<Undecided>,
+    step: &Behavior,
+    decision: &mut Decision,
+) -> bool {
+    let rewritten = rewrite(&rule.effect, step);
+    if (doubt.is_some() && !rule.effect.is_restrictive())
+        || rewritten.as_ref().is_some_and(|(tool, input)| is_same_call(tool, input, step))
+    {
+        return false;
     }
+    let Decision { score, policies, demand, .. } = decision;
+    let place = policies.len();
+    match list.matched(index).filter(|_| doubt.is_none()) {
+        _ if matches!(rule.effect, Effect::Exempt) => {}
+        Some(result) => policies.share(result),
+        None => policies.edit(|policies| policies.push(rule.result(doubt))),
+    }
+    match rule.effect {
+        _ if rule.listing.shadow => {}
+        // A score that is not a number blocks, and must stay as it is.
+        Effect::Deny | Effect::Warn | Effect::Escalate if *score < rule.effect.severity().weight() => {
+            *score = rule.effect.severity().weight()
+        }
+        Effect::RequireApproval => demand.approval = demand.approval.or(Some(place)),
+        Effect::RedactResult => demand.redact_result = true,
+        _ if demand.rewrite.is_none() => {
+            demand.rewrite = rewritten.map(|(tool, input)| Box::new((place, tool, input)))
+        }
+        _ => {}
+    }
+    true
 }
 
 fn rewrite(effect: &Effect, step: &Behavior) -> Option<(String, Object)> {
@@ -89,23 +110,4 @@ fn rewrite(effect: &Effect, step: &Behavior) -> Option<(String, Object)> {
 fn is_same_call(tool: &str, input: &Object, step: &Behavior) -> bool {
     tool == step.step_name
         && step.input.as_ref().map_or(input.is_empty(), |own| json::objects_equal(own, input))
-}
-
-fn result(rule: &ToolRule, doubt: Option<Undecided>) -> PolicyResult {
-    let ToolRule { listing, effect, message, .. } = rule;
-    let details = effect.is_restrictive().then(|| {
-        let reason = message.clone().unwrap_or_else(|| format!("the rule {} matches", listing.name));
-        match doubt {
-            Some(Undecided(why)) => {
-                Finding::new(format!("{reason} (counted as matched: {why})")).with("undecided", true)
-            }
-            None => Finding::new(reason),
-        }
-    });
-    PolicyResult {
-        violated: matches!(effect, Effect::Deny | Effect::RequireApproval | Effect::Warn | Effect::Escalate),
-        violation_details: details.map(|finding| Box::new(finding.into_details())),
-        effect: Some(effect.name().into()),
-        ..super::decision::passed(listing)
-    }
 }

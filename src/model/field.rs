@@ -71,13 +71,34 @@ impl Field {
     /// The value in a step; null if it is missing.
     #[inline]
     pub fn of_step<'a>(&self, step: &'a Behavior, tense: Tense) -> Cow<'a, Value> {
+        match self.root {
+            Root::StepName => Cow::Owned(step.step_name.as_str().into()),
+            _ => Cow::Borrowed(self.borrowed_from(step, tense).unwrap_or(&NULL)),
+        }
+    }
+
+    /// Whether the value in a step equals one of `values`.
+    #[inline]
+    pub fn is_among(&self, step: &Behavior, tense: Tense, values: &[Value]) -> bool {
+        if self.root == Root::StepName {
+            return values
+                .iter()
+                .filter_map(Value::as_str)
+                .any(|name| json::same_text(name, &step.step_name));
+        }
+        let own = self.borrowed_from(step, tense).unwrap_or(&NULL);
+        values.iter().any(|value| json::equal(own, value))
+    }
+
+    /// Any field but `step_name`, which a step does not hold as a value.
+    fn borrowed_from<'a>(&self, step: &'a Behavior, tense: Tense) -> Option<&'a Value> {
         let path = self.segments.get(self.skip..).unwrap_or_default();
         let inside = |part: &'a Option<Object>| json::descend(part.as_ref()?, path);
-        let found = match self.root {
+        match self.root {
             Root::StepType => word(step.step_type.name()),
-            Root::Verb => step.kind().verb.and_then(|verb| word(verb.name())),
+            Root::Verb => word(step.kind().verb?.name()),
             Root::Scope => word(step.step_type.scope()),
-            Root::StepName => return Cow::Owned(step.step_name.as_str().into()),
+            Root::StepName => None,
             Root::Input => inside(&step.input),
             Root::Output => inside(&step.output),
             Root::Properties => inside(&step.properties),
@@ -86,8 +107,7 @@ impl Field {
                 inside(&step.properties).or_else(|| inside(&step.input))
             }
             Root::Word => inside(&step.properties),
-        };
-        Cow::Borrowed(found.unwrap_or(&NULL))
+        }
     }
 
     /// The value in an agent's description; null if it is missing.
@@ -113,6 +133,7 @@ impl std::fmt::Display for Field {
 }
 
 /// The fixed words as values, so that reading one allocates nothing.
+#[inline(never)]
 fn word(name: &str) -> Option<&'static Value> {
     static WORDS: LazyLock<Vec<Value>> = LazyLock::new(|| {
         StepType::names().into_iter().chain(Verb::names()).chain(["task", "step"]).map(Value::from).collect()

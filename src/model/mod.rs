@@ -2,11 +2,13 @@
 
 mod approval;
 mod behavior;
+mod clock;
 mod context;
 mod error;
 pub(crate) mod field;
 pub(crate) mod json;
 pub(crate) mod members;
+mod outcomes;
 mod result;
 mod vocabulary;
 pub(crate) mod wire;
@@ -14,12 +16,12 @@ pub(crate) mod wire;
 pub use approval::{Approval, ApprovalState};
 pub use behavior::Behavior;
 pub(crate) use behavior::TextForms;
+pub(crate) use clock::Clock;
+pub use clock::Time;
 pub use context::EvalContext;
 pub use error::Error;
 pub use json::Object;
+pub use outcomes::PolicyResults;
 pub use result::{Action, EvalResult, Obligation, PolicyResult, Severity};
 pub use vocabulary::{Event, StepType, Verb};
 pub(crate) use vocabulary::{Kind, KindSet, Named, PolicyScope, named};
-
-/// A point in time.
-pub type Time = chrono::DateTime<chrono::Utc>;

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Approval, Object, named};
+use super::{Approval, Object, PolicyResults, named};
 
 named! {
     /// The answer to "may this step run?", from mildest to strictest. There will never be a fourth.
@@ -55,7 +55,7 @@ pub struct EvalResult {
     /// Whether the action is a block.
     pub blocked: bool,
     /// One entry for each policy that applies, in load order.
-    pub policies: Vec<PolicyResult>,
+    pub policies: PolicyResults,
     /// Identifies the policies that decided.
     pub policy_set_version: Arc<str>,
     /// Set when an approval is all that the step lacks, or when one let it pass.
@@ -67,7 +67,8 @@ pub struct EvalResult {
 }
 
 impl EvalResult {
-    pub(crate) fn new(risk_score: f64, policies: Vec<PolicyResult>, policy_set_version: Arc<str>) -> Self {
+    #[inline]
+    pub(crate) fn new(risk_score: f64, policies: PolicyResults, policy_set_version: Arc<str>) -> Self {
         // Anything but a number below 1, NaN included, blocks.
         let (action, risk_score) = match risk_score {
             score if score <= 0.0 => (Action::Allow, 0.0),

@@ -142,7 +142,7 @@ named! {
 
 impl StepType {
     /// The legal verbs; empty for a type that takes none.
-    pub(crate) fn verbs(self) -> &'static [Verb] {
+    pub(crate) const fn verbs(self) -> &'static [Verb] {
         match self {
             Self::Resource | Self::SelfState => Verb::ALL,
             Self::Message => &[Verb::Get, Verb::Post],
@@ -168,6 +168,11 @@ impl StepType {
         Err(Error::invalid("scope", format!("{self} has the scope {legal:?} and takes {verbs}")))
     }
 
+    #[cold]
+    fn wrong_verb(self) -> Error {
+        Error::invalid("verb", format!("{self} takes {}", self.legal_verbs()))
+    }
+
     fn legal_verbs(self) -> String {
         match self.verbs() {
             [] => "no verb".into(),
@@ -191,23 +196,20 @@ impl Kind {
     pub const SLOTS: usize = 60;
 
     /// Derives an omitted verb where only one is legal.
+    #[inline]
     pub fn of(step_type: StepType, verb: Option<Verb>) -> Self {
-        match (verb, step_type.verbs()) {
-            (None, [only]) => Self { step_type, verb: Some(*only) },
-            _ => Self { step_type, verb },
-        }
+        let only = || if let [only] = step_type.verbs() { Some(*only) } else { None };
+        Self { step_type, verb: verb.or_else(only) }
     }
 
+    #[inline]
     pub fn check(self) -> Result<(), Error> {
-        let legal = self.step_type.verbs();
-        if self.verb.map_or(legal.is_empty(), |verb| legal.contains(&verb)) {
-            return Ok(());
-        }
-        Err(Error::invalid("verb", format!("{} takes {}", self.step_type, self.step_type.legal_verbs())))
+        if KindSet::all().contains(self) { Ok(()) } else { Err(self.step_type.wrong_verb()) }
     }
 
-    pub fn index(self) -> usize {
-        self.step_type as usize * 5 + self.verb.map_or(0, |verb| verb as usize + 1)
+    #[inline]
+    pub const fn index(self) -> usize {
+        self.step_type as usize * 5 + if let Some(verb) = self.verb { verb as usize + 1 } else { 0 }
     }
 
     /// The legal kinds.
@@ -236,8 +238,21 @@ pub(crate) struct KindSet(u64);
 impl KindSet {
     pub const NONE: Self = Self(0);
 
+    #[inline]
     pub fn all() -> Self {
-        Self::matching(|_| true)
+        const {
+            let (mut bits, mut types) = (0, StepType::ALL);
+            while let [step_type, rest @ ..] = types {
+                let mut verbs = step_type.verbs();
+                bits |= (verbs.is_empty() as u64) << Kind { step_type: *step_type, verb: None }.index();
+                while let [verb, rest @ ..] = verbs {
+                    bits |= 1 << Kind { step_type: *step_type, verb: Some(*verb) }.index();
+                    verbs = rest;
+                }
+                types = rest;
+            }
+            Self(bits)
+        }
     }
 
     pub fn matching(test: impl Fn(Kind) -> bool) -> Self {
@@ -270,7 +285,7 @@ mod tests {
         let slots: std::collections::BTreeSet<_> = Kind::all().map(Kind::index).collect();
         assert_eq!(slots.len(), 19);
         assert!(StepType::ALL.len() * (Verb::ALL.len() + 1) <= Kind::SLOTS);
-        assert!(Kind::all().all(|kind| kind.check().is_ok()));
+        assert_eq!(KindSet::all(), KindSet::matching(|_| true));
     }
 
     #[test]

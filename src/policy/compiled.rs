@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{Classifier, Inventory, ToolRule};
 use crate::document::Diagnostic;
-use crate::model::{Object, PolicyScope, Severity};
+use crate::model::{Object, PolicyResult, PolicyScope, Severity};
 use crate::rules::{Needs, Node};
 
 /// A policy as its author wrote it: what ListPolicies shows, and what a set's version is made of.
@@ -33,6 +33,19 @@ pub(crate) struct Listing {
 }
 
 impl Listing {
+    /// Its result for a call that it does not object to.
+    pub fn passed(&self) -> PolicyResult {
+        PolicyResult {
+            policy_id: self.id,
+            name: Arc::clone(&self.name),
+            severity: self.severity,
+            violated: false,
+            violation_details: None,
+            shadow: self.shadow,
+            effect: None,
+        }
+    }
+
     /// Narrows the policy to `agent`. One written for another agent then applies to none.
     fn bind_to(&mut self, agent: &Arc<str>) {
         self.enabled &= self.agent_id.as_ref().is_none_or(|own| own == agent);

@@ -12,6 +12,7 @@ mod plan;
 mod reading;
 pub(crate) mod schema;
 mod set;
+mod tool_list;
 mod tools;
 
 pub use compiled::Policies;
@@ -22,4 +23,5 @@ pub(crate) use loader::{Base, FileLimits, Files, Stock};
 pub use loader::{LoadError, Loader};
 pub(crate) use plan::Plans;
 pub(crate) use set::{FailMode, PolicySet};
+pub(crate) use tool_list::ToolList;
 pub(crate) use tools::{Classifier, Effect, ToolRule, Trigger};

@@ -1,11 +1,20 @@
-//! Indexes a set by agent and by kind of step, so that a call touches only what can concern it.
+//! Indexes a set by agent, by classification and by kind of step, so that a call touches only what
+//! can concern it.
 
-use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use ahash::AHashMap;
 
 use super::Policy;
-use crate::model::{Kind, KindSet, PolicyScope};
+use crate::model::{Kind, KindSet, PolicyResult, PolicyScope};
 use crate::rules::{Cells, Monitor, MonitorId, Seen};
+
+/// How many results all of a set's clean sheets may hold together.
+const MAX_SHEET_ENTRIES: usize = 100_000;
+/// Audiences beyond these have no clean sheet kept.
+const SHEETS_PER_PLAN: usize = 8;
 
 /// A list for each kind of step.
 struct ByKind<T>(Vec<Vec<T>>);
@@ -24,9 +33,22 @@ impl<T: Clone> ByKind<T> {
         }
     }
 
+    #[inline]
     fn get(&self, kind: Kind) -> &[T] {
         self.0.get(kind.index()).map_or(&[], Vec::as_slice)
     }
+}
+
+/// Which of the policies that have a classification apply to a call.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Audience(usize);
+
+impl Audience {
+    /// The call names no classification.
+    const ALL: Self = Self(0);
+    /// The call names one that no policy has.
+    const NONE: Self = Self(1);
+    const FIRST_NAMED: usize = 2;
 }
 
 /// The policies for all agents, or those for one. Numbers are places in the set's list.
@@ -34,7 +56,11 @@ impl<T: Clone> ByKind<T> {
 pub(super) struct Plan {
     for_steps: Vec<usize>,
     for_registration: Vec<usize>,
+    /// Of the policies that have no classification, and then of those that have one.
     may_fail: ByKind<usize>,
+    may_fail_for: BTreeMap<Audience, ByKind<usize>>,
+    /// By audience: the results of a step that violates nothing.
+    clean_sheets: [OnceLock<Option<Arc<[PolicyResult]>>>; SHEETS_PER_PLAN],
     task_monitors: ByKind<Arc<Monitor>>,
     agent_monitors: ByKind<Arc<Monitor>>,
     monitor_ids: HashSet<MonitorId>,
@@ -47,13 +73,21 @@ pub(super) struct Plan {
 
 impl Plan {
     /// `general` is the plan for all agents, whose monitors this one need not repeat.
-    fn add(&mut self, index: usize, policy: &Policy, general: Option<&Self>) {
+    fn add(&mut self, index: usize, policy: &Policy, audience: Option<Audience>, general: Option<&Self>) {
         self.enforces |= !policy.listing.shadow;
         if policy.scope == PolicyScope::AgentRegistration {
             return self.for_registration.push(index);
         }
         self.for_steps.push(index);
-        self.may_fail.add(policy.condition.reach().may_fail, &index);
+        let kinds = policy.condition.reach().may_fail;
+        match audience {
+            None => self.may_fail.add(kinds, &index),
+            Some(own) => {
+                for audience in [own, Audience::ALL] {
+                    self.may_fail_for.entry(audience).or_default().add(kinds, &index);
+                }
+            }
+        }
         for monitor in &policy.needs.monitors {
             if general.is_some_and(|plan| plan.monitor_ids.contains(&monitor.id))
                 || !self.monitor_ids.insert(monitor.id)
@@ -73,25 +107,33 @@ impl Plan {
 #[derive(Default)]
 pub(super) struct Index {
     pub general: Plan,
-    pub by_agent: HashMap<Arc<str>, Plan>,
+    pub by_agent: AHashMap<Arc<str>, Plan>,
+    audiences: AHashMap<String, Audience>,
+    sheet_entries: AtomicUsize,
 }
 
 impl Index {
     pub fn new<'a>(policies: impl Iterator<Item = (usize, &'a Policy)> + Clone) -> Self {
-        let mut index = Self::default();
+        let Self { mut general, mut by_agent, mut audiences, sheet_entries } = Self::default();
+        let mut audience_of = |policy: &Policy| {
+            let next = Audience(Audience::FIRST_NAMED + audiences.len());
+            Some(*audiences.entry(policy.listing.risk_classification.clone()?).or_insert(next))
+        };
         for (place, policy) in policies.clone().filter(|(_, policy)| policy.listing.agent_id.is_none()) {
-            index.general.add(place, policy, None);
+            general.add(place, policy, audience_of(policy), None);
         }
         for (place, policy) in policies {
             if let Some(agent) = &policy.listing.agent_id {
-                index.by_agent.entry(Arc::clone(agent)).or_default().add(place, policy, Some(&index.general));
+                let plan = by_agent.entry(Arc::clone(agent)).or_default();
+                plan.add(place, policy, audience_of(policy), Some(&general));
             }
         }
-        index
+        Self { general, by_agent, audiences, sheet_entries }
     }
 
+    #[inline]
     pub fn of(&self, agent: &str) -> Plans<'_> {
-        Plans { general: &self.general, own: self.by_agent.get(agent) }
+        Plans { index: self, own: if self.by_agent.is_empty() { None } else { self.by_agent.get(agent) } }
     }
 }
 
@@ -120,29 +162,59 @@ impl Iterator for Merged<'_> {
 /// Everything in a set that is meant for one agent.
 #[derive(Clone, Copy)]
 pub(crate) struct Plans<'a> {
-    general: &'a Plan,
+    index: &'a Index,
     own: Option<&'a Plan>,
 }
 
 impl<'a> Plans<'a> {
     fn both(self) -> impl Iterator<Item = &'a Plan> {
-        std::iter::once(self.general).chain(self.own)
+        std::iter::once(&self.index.general).chain(self.own)
     }
 
-    /// Both plans' lists as one, in load order.
-    fn merged(self, list: impl Fn(&'a Plan) -> &'a [usize]) -> impl Iterator<Item = usize> + Clone {
-        Merged { general: list(self.general), own: self.own.map_or(&[], list) }
-    }
-
+    /// In load order, and whatever their classification.
     pub fn in_scope(self, scope: PolicyScope) -> impl Iterator<Item = usize> + Clone {
-        self.merged(move |plan| {
+        let list = |plan: &'a Plan| -> &'a [usize] {
             if scope == PolicyScope::StepExecution { &plan.for_steps } else { &plan.for_registration }
-        })
+        };
+        Merged { general: list(&self.index.general), own: self.own.map_or(&[], list) }
     }
 
-    /// The step policies that a step of this kind can violate.
-    pub fn may_fail(self, kind: Kind) -> impl Iterator<Item = usize> + Clone {
-        self.merged(move |plan| plan.may_fail.get(kind))
+    #[inline]
+    pub fn judges_steps(self) -> bool {
+        self.both().any(|plan| !plan.for_steps.is_empty())
+    }
+
+    #[inline]
+    pub fn audience(self, classification: Option<&str>) -> Audience {
+        let audiences = &self.index.audiences;
+        let named = classification.filter(|_| !audiences.is_empty());
+        named.map_or(Audience::ALL, |name| audiences.get(name).copied().unwrap_or(Audience::NONE))
+    }
+
+    /// The step policies that a step of this kind can violate, in no order.
+    #[inline]
+    pub fn may_fail(self, kind: Kind, audience: Audience) -> [&'a [usize]; 4] {
+        let lists = |plan: &'a Plan| {
+            (plan.may_fail.get(kind), plan.may_fail_for.get(&audience).map_or(&[][..], |own| own.get(kind)))
+        };
+        let (general, own) = (lists(&self.index.general), self.own.map(lists).unwrap_or_default());
+        [general.0, general.1, own.0, own.1]
+    }
+
+    /// What `list` gives for a step that violates nothing, kept from the first time if there is room.
+    #[inline]
+    pub fn clean_sheet(
+        self,
+        audience: Audience,
+        list: impl FnOnce() -> Arc<[PolicyResult]>,
+    ) -> Option<&'a Arc<[PolicyResult]>> {
+        let kept = self.own.unwrap_or(&self.index.general).clean_sheets.get(audience.0)?;
+        let within_limit = || {
+            let sheet = list();
+            let add = |used: usize| Some(used + sheet.len()).filter(|&used| used <= MAX_SHEET_ENTRIES);
+            self.index.sheet_entries.fetch_update(Relaxed, Relaxed, add).is_ok().then_some(sheet)
+        };
+        kept.get_or_init(within_limit).as_ref()
     }
 
     pub fn enforces(self) -> bool {
@@ -150,10 +222,12 @@ impl<'a> Plans<'a> {
     }
 
     /// Monitor states built under an equal signature are still good. Zero means no monitors.
+    #[inline]
     pub fn task_signature(self) -> u64 {
         self.both().fold(0, |signature, plan| signature ^ plan.task_signature)
     }
 
+    #[inline]
     pub fn agent_signature(self) -> u64 {
         self.both().fold(0, |signature, plan| signature ^ plan.agent_signature)
     }

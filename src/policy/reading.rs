@@ -4,7 +4,7 @@ use serde_json::Number;
 
 use crate::document::{Node, Problem, Shape, Table};
 use crate::model::json::excerpt;
-use crate::rules::tool::{Domains, Glob};
+use crate::rules::tool::{Domains, Glob, Search};
 
 /// The items of a list, or a value that stands for a list of itself.
 pub(super) fn one_or_many(node: &Node) -> &[Node] {
@@ -31,8 +31,8 @@ pub(super) fn glob(node: &Node, text: &str) -> Result<Glob, Problem> {
     Glob::new(text).map_err(|why| Problem::new(node.at, why))
 }
 
-pub(super) fn regex(node: &Node, key: &str) -> Result<regex::Regex, Problem> {
-    crate::rules::tool::regex(&node.label(key)?).map_err(|why| Problem::new(node.at, why))
+pub(super) fn regex(node: &Node, key: &str) -> Result<Search, Problem> {
+    Search::new(&node.label(key)?).map_err(|why| Problem::new(node.at, why))
 }
 
 pub(super) fn domains(node: &Node, key: &str) -> Result<Domains, Problem> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 use super::plan::Index;
-use super::{Effect, Plans, Policies, Policy, ToolRule, Trigger};
+use super::{Effect, Plans, Policies, Policy, ToolList, ToolRule, Trigger};
 use crate::model::{Behavior, Event, StepType, named};
 use crate::rules::Screens;
 
@@ -26,8 +26,8 @@ pub(crate) struct PolicySet {
     /// Whether any tool rule can ask for an approval.
     pub uses_approvals: bool,
     index: Index,
-    /// The enabled tool rules, each list in the order it runs.
-    tool_lists: Vec<(Trigger, Vec<ToolRule>)>,
+    /// The enabled tool rules.
+    tool_lists: Vec<ToolList>,
 }
 
 impl PolicySet {
@@ -51,7 +51,6 @@ impl PolicySet {
             };
             plan.enforces |= !rule.listing.shadow;
         }
-        tool_lists.iter_mut().for_each(|(_, list)| list.sort_by_key(|rule| rule.rank));
 
         Self {
             version: version_of(&policies, active.clone().map(|(_, policy)| policy)),
@@ -60,10 +59,14 @@ impl PolicySet {
             policies,
             fail_mode,
             index,
-            tool_lists,
+            tool_lists: tool_lists
+                .into_iter()
+                .map(|(trigger, rules)| ToolList::new(trigger, rules))
+                .collect(),
         }
     }
 
+    #[inline]
     pub fn plans(&self, agent: &str) -> Plans<'_> {
         self.index.of(agent)
     }
@@ -73,11 +76,12 @@ impl PolicySet {
         self.index.general.enforces || self.index.by_agent.values().any(|plan| plan.enforces)
     }
 
-    pub fn tool_lists(&self, trigger: Trigger) -> impl Iterator<Item = &[ToolRule]> {
-        self.tool_lists.iter().filter(move |(own, _)| *own == trigger).map(|(_, list)| list.as_slice())
+    pub fn tool_lists(&self, trigger: Trigger) -> impl Iterator<Item = &ToolList> {
+        self.tool_lists.iter().filter(move |list| list.trigger == trigger)
     }
 
     /// A `step.unknown` as the inventory sees it; `None` if the step stays as it is.
+    #[inline]
     pub fn classify(&self, step: &Behavior) -> Option<Box<Behavior>> {
         if step.step_type != StepType::Unknown || step.tool_event() != Some(Event::ToolCall) {
             return None;
@@ -90,11 +94,8 @@ impl PolicySet {
         self.policies.classifiers.iter().flat_map(move |c| c.sensitive_arguments(tool)).map(String::as_str)
     }
 
-    /// Under fail mode `closed`, why this agent's steps cannot be judged.
+    /// Why this agent's steps cannot be judged under fail mode `closed`.
     pub fn shortfall(&self, agent: &str) -> Option<String> {
-        if self.fail_mode == FailMode::Open {
-            return None;
-        }
         match self.policies.gaps.iter().find(|gap| gap.agent_id.as_deref().is_none_or(|own| own == agent)) {
             Some(gap) => Some(format!("the policies from {} have never loaded", gap.source)),
             None => (!self.plans(agent).enforces()).then(|| "no policy is meant for this agent".into()),

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Listing;
-use crate::model::{Behavior, Named, Object, Severity, named};
-use crate::rules::Node;
+use crate::model::{Behavior, Named, Object, PolicyResult, Severity, named};
+use crate::rules::{Finding, Node, Undecided};
 
 named! {
     /// When a tool rule runs.
@@ -119,6 +119,27 @@ impl ToolRule {
             effect,
             message: None,
             implied: false,
+        }
+    }
+
+    /// Its result when it matches, with the doubt if it only counts as matched for being undecided.
+    pub fn result(&self, doubt: Option<Undecided>) -> PolicyResult {
+        use Effect::{Deny, Escalate, RequireApproval, Warn};
+        let Self { listing, effect, message, .. } = self;
+        let details = effect.is_restrictive().then(|| {
+            let reason = message.clone().unwrap_or_else(|| format!("the rule {} matches", listing.name));
+            match doubt {
+                Some(Undecided(why)) => {
+                    Finding::new(format!("{reason} (counted as matched: {why})")).with("undecided", true)
+                }
+                None => Finding::new(reason),
+            }
+        });
+        PolicyResult {
+            violated: matches!(effect, Deny | RequireApproval | Warn | Escalate),
+            violation_details: details.map(|finding| Box::new(finding.into_details())),
+            effect: Some(effect.name().into()),
+            ..listing.passed()
         }
     }
 }

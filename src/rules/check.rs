@@ -12,7 +12,7 @@ use super::monitor::{Cells, State, Tally, Watch};
 use super::pattern::{Pattern, Run};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Behavior, EvalContext, Kind, Object, StepType, Time};
+use crate::model::{Behavior, Clock, EvalContext, Kind, Object, StepType};
 
 /// A condition could not be decided, and why. Its policy counts as violated, whatever `not`
 /// surrounds it.
@@ -102,7 +102,7 @@ impl Finding {
 pub(crate) struct Screens(Vec<(u64, Screen)>);
 
 /// A check notes what each screen said in one bit. Texts beyond these have their patterns run singly.
-const MAX_SCREENS: usize = 128;
+const MAX_SCREENS: usize = 64;
 
 struct Screen {
     run: Option<Run>,
@@ -135,7 +135,7 @@ impl Screens {
     }
 
     /// The screen for a text, and its bit.
-    fn of(&self, text: u64) -> Option<(&Screen, u128)> {
+    fn of(&self, text: u64) -> Option<(&Screen, u64)> {
         let place = self.0.binary_search_by_key(&text, |(id, _)| *id).ok()?;
         Some((&self.0.get(place)?.1, 1 << place))
     }
@@ -148,7 +148,7 @@ pub(crate) struct Check<'a> {
     pub kind: Kind,
     pub agent_data: Option<&'a Object>,
     pub context: &'a EvalContext,
-    pub now: Time,
+    pub clock: &'a dyn Clock,
     /// The task's monitors, after `length` steps.
     pub cells: Cow<'a, Cells>,
     pub length: u32,
@@ -161,19 +161,25 @@ pub(crate) struct Check<'a> {
     pub rewritten: bool,
     screens: &'a Screens,
     /// The screens that have run, and those of them that found nothing.
-    screened: Cell<(u128, u128)>,
+    screened: Cell<(u64, u64)>,
     input_text: OnceCell<String>,
 }
 
 impl<'a> Check<'a> {
     /// A check of `step` with no history.
-    pub fn new(step: &'a Behavior, context: &'a EvalContext, now: Time, screens: &'a Screens) -> Self {
+    #[inline]
+    pub fn new(
+        step: &'a Behavior,
+        context: &'a EvalContext,
+        clock: &'a dyn Clock,
+        screens: &'a Screens,
+    ) -> Self {
         Self {
             step,
             kind: step.kind(),
             agent_data: None,
             context,
-            now,
+            clock,
             cells: Cow::Borrowed(Cells::EMPTY),
             length: 0,
             path: &NoSteps,
@@ -189,11 +195,11 @@ impl<'a> Check<'a> {
     pub fn registration(
         agent_data: &'a Object,
         context: &'a EvalContext,
-        now: Time,
+        clock: &'a dyn Clock,
         screens: &'a Screens,
     ) -> Self {
         static BLANK: LazyLock<Behavior> = LazyLock::new(|| Behavior::new("", "", StepType::Unknown, ""));
-        Self { agent_data: Some(agent_data), ..Self::new(&BLANK, context, now, screens) }
+        Self { agent_data: Some(agent_data), ..Self::new(&BLANK, context, clock, screens) }
     }
 
     #[inline]
@@ -234,16 +240,31 @@ impl<'a> Check<'a> {
 
     /// Runs `pattern`, unless the set of all patterns on this text has shown that none matches.
     pub(super) fn matches(&self, pattern: &Pattern, text: &str) -> Result<bool, Undecided> {
-        if let Some((screen, bit)) = pattern.screen().and_then(|id| self.screens.of(id)) {
-            let (ran, mut clear) = self.screened.get();
-            if ran & bit == 0 {
-                clear |= if screen.is_clear(text) { bit } else { 0 };
-                self.screened.set((ran | bit, clear));
-            }
-            if clear & bit != 0 {
-                return Ok(false);
-            }
+        if self.is_screened_out(pattern, |screen| screen.is_clear(text)) {
+            Ok(false)
+        } else {
+            pattern.is_match(text)
         }
-        pattern.is_match(text)
+    }
+
+    /// As [`Self::matches`] on [`Self::input_text`], which it seldom has to put together.
+    pub(super) fn matches_input(&self, pattern: &Pattern) -> Result<bool, Undecided> {
+        let is_clear = |screen: &Screen| {
+            let input = screen.run.as_ref().zip(self.step.input.as_ref());
+            input.is_some_and(|(run, input)| run.is_absent_from(input.values()))
+                || screen.is_clear(self.input_text())
+        };
+        if self.is_screened_out(pattern, is_clear) { Ok(false) } else { pattern.is_match(self.input_text()) }
+    }
+
+    #[inline(always)]
+    fn is_screened_out(&self, pattern: &Pattern, is_clear: impl FnOnce(&Screen) -> bool) -> bool {
+        let Some((screen, bit)) = pattern.screen().and_then(|id| self.screens.of(id)) else { return false };
+        let (ran, mut clear) = self.screened.get();
+        if ran & bit == 0 {
+            clear |= if is_clear(screen) { bit } else { 0 };
+            self.screened.set((ran | bit, clear));
+        }
+        clear & bit != 0
     }
 }

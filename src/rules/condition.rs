@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::check::{Check, Finding, Undecided};
 use super::selector::Selector;
+use super::tool::Glob;
 use crate::model::field::Tense;
 use crate::model::{KindSet, Object};
 
@@ -18,6 +19,11 @@ pub(crate) trait Condition: Send + Sync {
 
     fn reach(&self) -> Reach {
         Reach::any()
+    }
+
+    /// If it is a test of the tool's name and nothing else, the names that pass.
+    fn tool_names(&self) -> Option<&[Glob]> {
+        None
     }
 }
 
@@ -118,7 +124,25 @@ impl Node {
         self.reach
     }
 
+    /// If it fails, with no doubt, for every tool but some: those.
+    pub fn tool_names(&self) -> Option<&[Glob]> {
+        match &self.form {
+            Form::Leaf { target: None, condition } => condition.tool_names(),
+            // A later child does not count: one before it could be undecided.
+            Form::All(children) => children.first()?.tool_names(),
+            _ => None,
+        }
+    }
+
+    #[inline]
     pub fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
+        match &self.form {
+            Form::Leaf { target: None, condition } => condition.passes(check),
+            _ => self.passes_in_parts(check),
+        }
+    }
+
+    fn passes_in_parts(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         if !self.reach.may_fail.contains(check.kind) {
             return Ok(true);
         }
@@ -134,7 +158,9 @@ impl Node {
             Ok(false)
         };
         match &self.form {
-            Form::Leaf { target: Some(target), .. } if !target.matches(check.step, Tense::Intended) => {
+            Form::Leaf { target: Some(target), .. }
+                if !target.matches_as(check.kind, check.step, Tense::Intended) =>
+            {
                 Ok(true)
             }
             Form::Leaf { condition, .. } => condition.passes(check),

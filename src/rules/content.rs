@@ -43,7 +43,7 @@ struct NoPersonalData {
 impl NoPersonalData {
     fn first_match(&self, check: &Check<'_>) -> Result<Option<&Pattern>, Undecided> {
         for pattern in &self.patterns {
-            if check.matches(pattern, check.input_text())? {
+            if check.matches_input(pattern)? {
                 return Ok(Some(pattern));
             }
         }

@@ -79,8 +79,10 @@ struct InList {
 
 impl Condition for InList {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        let value = check.value(&self.field);
-        Ok(self.values.iter().any(|allowed| json::equal(&value, allowed)))
+        Ok(match check.agent_data {
+            None => self.field.is_among(check.step, Tense::Intended, &self.values),
+            Some(agent) => self.values.iter().any(|allowed| json::equal(self.field.of_agent(agent), allowed)),
+        })
     }
 
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {

@@ -181,7 +181,7 @@ struct CurrentIs(Selector);
 
 impl Condition for CurrentIs {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(self.0.matches(check.step, Tense::Intended))
+        Ok(self.0.matches_as(check.kind, check.step, Tense::Intended))
     }
 
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {

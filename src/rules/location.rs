@@ -49,12 +49,29 @@ fn domains(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Probl
 }
 
 /// The host that a URL or a bare authority names, in lower case and without a final dot.
+#[inline]
 pub(super) fn host_of(text: &str) -> Option<Cow<'_, str>> {
-    let plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'.' || byte == b'-';
-    // A last label that starts with a digit may make the name an IP address in disguise.
-    if text.bytes().all(plain) && text.rsplit('.').next()?.starts_with(|c: char| c.is_ascii_lowercase()) {
-        return Some(Cow::Borrowed(text));
+    if is_plain_name(text) { Some(Cow::Borrowed(text)) } else { parse_host(text).map(Cow::Owned) }
+}
+
+/// Whether the text is a domain name that a URL parser would leave as it is.
+fn is_plain_name(text: &str) -> bool {
+    let (mut label_starts, mut starts_with_letter) = (true, false);
+    for byte in text.bytes() {
+        let is_letter = byte.is_ascii_lowercase();
+        if label_starts {
+            starts_with_letter = is_letter;
+        }
+        if !is_letter && !matches!(byte, b'0'..=b'9' | b'.' | b'-') {
+            return false;
+        }
+        label_starts = byte == b'.';
     }
+    // A last label that starts with a digit may make the name an IP address in disguise.
+    starts_with_letter && !label_starts
+}
+
+fn parse_host(text: &str) -> Option<String> {
     let text = text.trim();
     let is_scheme =
         |word: &str| word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
@@ -68,11 +85,11 @@ pub(super) fn host_of(text: &str) -> Option<Cow<'_, str>> {
         return None;
     }
     if let Ok(address) = authority.parse() {
-        return Some(Host::<String>::Ipv6(address).to_string().into());
+        return Some(Host::<String>::Ipv6(address).to_string());
     }
     let url = Url::parse(&format!("http://{authority}")).ok()?;
     let host = url.host_str()?;
-    Some(host.strip_suffix('.').unwrap_or(host).to_owned().into())
+    Some(host.strip_suffix('.').unwrap_or(host).to_owned())
 }
 
 struct DomainAllowlist {
@@ -83,7 +100,10 @@ struct DomainAllowlist {
 impl DomainAllowlist {
     fn allows(&self, value: &Value) -> bool {
         let under = |host: &str, domain: &str| {
-            host.strip_suffix(domain).is_some_and(|sub| sub.is_empty() || sub.ends_with('.'))
+            let parts = host.len().checked_sub(domain.len()).and_then(|at| host.split_at_checked(at));
+            parts.is_some_and(|(sub, end)| {
+                json::same_text(end, domain) && (sub.is_empty() || sub.ends_with('.'))
+            })
         };
         value.is_null()
             || value

@@ -215,7 +215,7 @@ impl Permitted {
     fn permit(&self, check: &Check<'_>) -> Option<(u32, Option<String>)> {
         let key = key_of(&self.terms.own_fields, check.step, Tense::Intended).ok()?;
         let permit = check.state(self.watch)?.newest(key)?;
-        Some((permit.0, self.terms.freshness.exceeded(permit, (check.length + 1, check.now))))
+        Some((permit.0, self.terms.freshness.exceeded(permit, (check.length + 1, check.clock.now()))))
     }
 }
 

@@ -24,7 +24,7 @@ mod text;
 pub(crate) mod tool;
 mod window;
 
-pub(crate) use check::{Check, Citation, Cite, Finding, Screens, Undecided};
+pub(crate) use check::{Check, Citation, Cite, Finding, NoSteps, Screens, Undecided};
 pub(crate) use compiler::{Compiler, Needs};
 pub(crate) use condition::{Condition, Node, Reach, Trace};
 pub use custom::{Rule, RuleInfo, Verdict};

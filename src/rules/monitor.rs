@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use chrono::TimeDelta;
 use sha2::{Digest, Sha256};
 
-use crate::model::{Behavior, KindSet, Time};
+use crate::model::{Behavior, Clock, KindSet, Time};
 
 /// Names a monitor by what it watches. Equal monitors share an id across policies, and keep it
 /// across policy sets.
@@ -36,7 +36,7 @@ pub(crate) trait State: Any + Send + Sync + CloneState {
     }
 
     /// Forgets what has slid out of a time window. Called before each decision.
-    fn expire(&mut self, _now: Time) {}
+    fn expire(&mut self, _clock: &dyn Clock) {}
 
     /// A step that was seen with this hold is no longer in flight.
     fn release(&mut self, _hold: u64) {}
@@ -125,8 +125,9 @@ impl Cells {
         (self.0.get(index)?.1.as_ref() as &dyn Any).downcast_ref()
     }
 
-    pub fn expire(&mut self, now: Time) {
-        self.0.iter_mut().for_each(|(_, state)| state.expire(now));
+    #[inline]
+    pub fn expire(&mut self, clock: &dyn Clock) {
+        self.0.iter_mut().for_each(|(_, state)| state.expire(clock));
     }
 
     pub fn release(&mut self, hold: u64) {

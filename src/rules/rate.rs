@@ -12,7 +12,7 @@ use super::selector::Selector;
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::Tense;
-use crate::model::{StepType, Time, json};
+use crate::model::{Clock, StepType, Time, json};
 
 /// Ten years; keeps the arithmetic on times in range.
 const MAX_WINDOW_MINUTES: u64 = 10 * 366 * 24 * 60;
@@ -41,7 +41,8 @@ impl State for Recent {
         self.leaves_at.len() * size_of::<Time>() + self.held.len() * 16
     }
 
-    fn expire(&mut self, now: Time) {
+    fn expire(&mut self, clock: &dyn Clock) {
+        let now = clock.now();
         while self.leaves_at.front().is_some_and(|&time| time <= now) {
             self.leaves_at.pop_front();
         }

@@ -1,12 +1,13 @@
 //! Picks out steps by type, verb and filter.
 
 use std::fmt::Write;
+use std::slice;
 
 use serde_json::Value;
 
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Behavior, KindSet, Named, StepType, Verb};
+use crate::model::{Behavior, Kind, KindSet, Named, StepType, Verb};
 
 /// Paths and the values that they must equal, sorted by path.
 #[derive(Debug, Clone, Default)]
@@ -76,12 +77,14 @@ impl Selector {
     }
 
     pub fn matches(&self, step: &Behavior, tense: Tense) -> bool {
-        self.kinds.contains(step.kind())
-            && self
-                .filter
-                .pairs()
-                .iter()
-                .all(|(field, wanted)| json::equal(&field.of_step(step, tense), wanted))
+        self.matches_as(step.kind(), step, tense)
+    }
+
+    /// As [`Self::matches`], where the step's kind is at hand.
+    #[inline]
+    pub fn matches_as(&self, kind: Kind, step: &Behavior, tense: Tense) -> bool {
+        let holds = |(field, wanted): &(Field, Value)| field.is_among(step, tense, slice::from_ref(wanted));
+        self.kinds.contains(kind) && self.filter.pairs().iter().all(holds)
     }
 
     /// Equal for selectors that pick the same steps, and for no others.

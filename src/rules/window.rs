@@ -14,7 +14,7 @@ use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Behavior, Named, Time, named};
+use crate::model::{Behavior, Clock, Named, Time, named};
 
 /// The most entries in one window.
 const MAX_ENTRIES: usize = 250_000;
@@ -198,7 +198,8 @@ impl State for Window {
         2048 + self.entries.len() * 192 + (self.totals.len() + self.copies.len()) * 56
     }
 
-    fn expire(&mut self, now: Time) {
+    fn expire(&mut self, clock: &dyn Clock) {
+        let now = clock.now();
         while let Some(key) = self.entries.get_min().map(|(key, _)| *key).filter(|key| key.0 <= now) {
             self.remove(key);
         }
@@ -217,7 +218,7 @@ impl State for Window {
 
 impl Window {
     fn observe(&mut self, measure: &Measure, seen: &Seen<'_>) {
-        self.expire(seen.at);
+        self.expire(&seen.at);
         let end = seen.at.checked_add_signed(measure.window).unwrap_or(Time::MAX_UTC);
         let Some(entries) = measure.entries(seen.step).filter(|new| self.has_room_for(new)) else {
             self.blind_until = self.blind_until.max(Some(end));

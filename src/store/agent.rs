@@ -196,7 +196,7 @@ impl AgentState {
             plans.observe_across_tasks(&Seen { step: &step, position: 0, at, hold }, &mut self.cells);
         }
         (self.signature, self.seen_serial) = (signature, self.last_serial);
-        self.cells.expire(now);
+        self.cells.expire(&now);
         Ok(())
     }
 }

@@ -1,16 +1,17 @@
 //! Keeps everything in this process. A restart forgets it.
 
-use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 
+use ahash::RandomState;
 use async_trait::async_trait;
 use chrono::TimeDelta;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::{AgentState, Change, Flush, Standing, Store, TaskKey, TaskState, Timing, Turn, View};
-use crate::model::{Approval, Error, Time};
+use crate::model::{Approval, Error, Time, json};
 
 pub(crate) const TOMBSTONE_AGE: TimeDelta = TimeDelta::days(7);
 pub(crate) const MAX_TOMBSTONES: usize = 100_000;
@@ -59,13 +60,15 @@ impl Overdue {
 
 /// Locks are taken in the order task, agent, map.
 pub(crate) struct MemoryStore {
-    tasks: DashMap<Box<str>, Namesakes>,
-    agents: DashMap<Box<str>, Shared<AgentState>>,
+    tasks: DashMap<Box<str>, Namesakes, RandomState>,
+    agents: DashMap<Box<str>, Shared<AgentState>, RandomState>,
     limit: usize,
     used: AtomicUsize,
     spare: AtomicUsize,
     /// The second in which the agents were last tidied for lack of room.
     tidied_at: AtomicI64,
+    /// Whether any task has ever had a standing other than sound.
+    has_marked: AtomicBool,
     /// With no room even for a mark, a task is marked by its hash here, until the time given.
     /// That may block an unrelated new task; it never forgets a marked one.
     overflow: std::sync::OnceLock<Box<[AtomicI64]>>,
@@ -83,12 +86,13 @@ impl MemoryStore {
     /// `limit` is in bytes.
     pub fn new(limit: usize) -> Self {
         Self {
-            tasks: DashMap::new(),
-            agents: DashMap::new(),
+            tasks: DashMap::default(),
+            agents: DashMap::default(),
             limit,
             used: AtomicUsize::new(0),
             spare: AtomicUsize::new(0),
             tidied_at: AtomicI64::new(0),
+            has_marked: AtomicBool::new(false),
             overflow: std::sync::OnceLock::new(),
         }
     }
@@ -97,14 +101,25 @@ impl MemoryStore {
         namesakes.binary_search_by(|(own, _)| own.as_ref().cmp(agent))
     }
 
+    #[inline]
+    fn find(namesakes: &Namesakes, agent: &str) -> Option<Shared<TaskState>> {
+        let (_, slot) = match namesakes.as_slice() {
+            [only] => Some(only).filter(|(own, _)| json::same_text(own, agent)),
+            _ => namesakes.get(Self::place(namesakes, agent).ok()?),
+        }?;
+        Some(Arc::clone(slot))
+    }
+
+    #[inline]
+    fn known_task(&self, key: TaskKey<'_>) -> Option<Shared<TaskState>> {
+        Self::find(self.tasks.get(key.task)?.value(), key.agent)
+    }
+
     /// The task's slot, made blank if there is none.
     fn task(&self, key: TaskKey<'_>) -> Shared<TaskState> {
-        let find = |namesakes: &Namesakes| {
-            Some(Arc::clone(&namesakes.get(Self::place(namesakes, key.agent).ok()?)?.1))
-        };
-        self.tasks.get(key.task).and_then(|namesakes| find(&namesakes)).unwrap_or_else(|| {
+        self.known_task(key).unwrap_or_else(|| {
             let mut namesakes = self.tasks.entry(key.task.into()).or_insert_with(|| Vec::with_capacity(1));
-            find(&namesakes).unwrap_or_else(|| {
+            Self::find(&namesakes, key.agent).unwrap_or_else(|| {
                 let (slot, place) =
                     (Shared::default(), Self::place(&namesakes, key.agent).unwrap_or_else(|place| place));
                 namesakes.insert(place, (key.agent.into(), Arc::clone(&slot)));
@@ -116,6 +131,9 @@ impl MemoryStore {
     /// Brings the counter up to date, and drops the task if it has nothing to remember.
     fn settle_task(&self, key: TaskKey<'_>, slot: &mut Slot<TaskState>) {
         recharge(&self.used, &mut slot.charged, slot.state.bytes());
+        if slot.state.standing() != Standing::Sound {
+            self.has_marked.store(true, SeqCst);
+        }
         if slot.state.is_blank() {
             slot.gone = true;
             self.tasks.remove_if_mut(key.task, |_, namesakes| {
@@ -301,6 +319,31 @@ impl Store for MemoryStore {
 
     fn transact_now(&self, key: TaskKey<'_>, now: Time, turn: &mut dyn Turn) -> Option<Result<(), Error>> {
         Some(self.run(key, now, turn))
+    }
+
+    fn glance(
+        &self,
+        key: TaskKey<'_>,
+        active_at: Option<Time>,
+        or_blank: bool,
+        look: &mut dyn FnMut(&mut TaskState),
+    ) {
+        match self.known_task(key) {
+            Some(shared) => {
+                let slot = &mut *shared.lock();
+                // A blank slot is new, and may yet be marked from the overflow.
+                if !slot.gone && !slot.state.is_blank() {
+                    slot.last_active = active_at.unwrap_or(slot.last_active);
+                    look(&mut slot.state);
+                }
+            }
+            None if or_blank && self.overflow.get().is_none() => look(&mut TaskState::default()),
+            None => {}
+        }
+    }
+
+    fn may_have_marks(&self) -> bool {
+        self.has_marked.load(SeqCst) || self.overflow.get().is_some()
     }
 
     async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {

@@ -105,6 +105,22 @@ pub(crate) trait Store: Send + Sync {
         None
     }
 
+    /// Shows a task under its lock to `look`, which changes nothing that is stored. An unknown task
+    /// is shown only if `or_blank`, and under no lock. A store is free not to call `look` at all.
+    fn glance(
+        &self,
+        _key: TaskKey<'_>,
+        _active_at: Option<Time>,
+        _or_blank: bool,
+        _look: &mut dyn FnMut(&mut TaskState),
+    ) {
+    }
+
+    /// False only if every task's standing is sound.
+    fn may_have_marks(&self) -> bool {
+        true
+    }
+
     /// The agents that have a task, or a tombstone, of this id.
     async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error>;
 

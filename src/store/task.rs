@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Change, StoredStep, TaskKey};
 use crate::engine::{InFlight, Path};
-use crate::model::{Behavior, Error, StepType, Time};
+use crate::model::{Behavior, Clock, Error, StepType, Time};
 use crate::policy::Plans;
 use crate::rules::{Cells, Citation, Cite, Seen};
 
@@ -276,7 +276,7 @@ impl TaskState {
         if (self.progress.length as usize) < self.steps.len() {
             self.progress.catch_up(plans, key, &self.steps, 0)?;
         }
-        self.progress.cells.expire(now);
+        self.expire(&now);
         let Some(lineage) = &mut self.lineage else { return Ok(()) };
         if lineage.before.adopt(plans) {
             lineage.joined = None;
@@ -288,8 +288,21 @@ impl TaskState {
         }
         let joined = lineage.joined.get_or_insert_with(|| lineage.before.clone());
         joined.catch_up(plans, key, &self.steps, start)?;
-        joined.cells.expire(now);
+        joined.cells.expire(&now);
         Ok(())
+    }
+
+    /// Whether the task's own monitors are those of `plans`, and have read every step.
+    #[inline]
+    pub fn is_caught_up(&self, plans: Plans<'_>) -> bool {
+        self.progress.length as usize == self.steps.len()
+            && (self.steps.is_empty() || self.progress.signature == plans.task_signature())
+    }
+
+    /// Slides the time windows of the task's own monitors.
+    #[inline]
+    pub fn expire(&mut self, clock: &dyn Clock) {
+        self.progress.cells.expire(clock);
     }
 
     /// The task's own path, after [`Self::catch_up`].

@@ -103,8 +103,9 @@ impl Doubts {
                 window: policy.needs.monitors.iter().filter_map(|monitor| monitor.window).max(),
             }
         });
-        let lists =
-            |trigger| set.tool_lists(trigger).map(|list| list.iter().map(Paths::read_by_tool_rule).collect());
+        let lists = |trigger| {
+            set.tool_lists(trigger).map(|list| list.rules.iter().map(Paths::read_by_tool_rule).collect())
+        };
         let triggers = [Trigger::BeforeCall, Trigger::AfterCall, Trigger::FinalResponse];
         Self {
             readers: readers.collect(),
@@ -203,10 +204,10 @@ impl Doubts {
     /// In each list, the rules that read a masked value and come before the one that surely decides.
     pub fn of_tool_rules(&self, set: &PolicySet, trigger: Trigger, case: &Case<'_>) -> Vec<Doubt> {
         let (Some(step), Some(paths)) = (case.step, self.tool_paths.get(&trigger)) else { return Vec::new() };
-        let (check, mut doubts) = (Check::new(step, case.context, case.now, &set.screens), Vec::new());
+        let (check, mut doubts) = (Check::new(step, case.context, &case.now, &set.screens), Vec::new());
         for (list, paths) in set.tool_lists(trigger).zip(paths) {
             for (rule, paths) in
-                list.iter().zip(paths).filter(|(rule, _)| concerns(&rule.listing, case.agent))
+                list.rules.iter().zip(paths).filter(|(rule, _)| concerns(&rule.listing, case.agent))
             {
                 if !case.is_rewritten && is_for_other_tools(rule, &step.step_name) {
                     continue;

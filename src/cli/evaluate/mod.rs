@@ -66,7 +66,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let answer = if has_run {
         let version = offline.decider.policies().version.clone();
         let Recorded { result, output, .. } = offline.record(&step, &context)?;
-        let result = result.unwrap_or_else(|| EvalResult::new(0.0, Vec::new(), version));
+        let result = result.unwrap_or_else(|| EvalResult::new(0.0, Default::default(), version));
         Answer { explanation: explain_completed(&step.step_name, &result), result, output }
     } else {
         let evaluated = offline.evaluate(&step, &context, Admission::None, true)?;

@@ -81,14 +81,15 @@ impl Runner {
                     output = recorded.output;
                     if let Some(after) = recorded.result {
                         result.action = result.action.max(after.action);
-                        result.policies.extend(after.policies);
+                        result.policies.edit(|policies| policies.extend(after.policies));
                     }
                 }
                 return Ok(Some(Observed { result, output }));
             }
             Act::Record(done) => {
                 let recorded = self.offline.record(done, &step.context)?;
-                let result = recorded.result.unwrap_or_else(|| EvalResult::new(0.0, Vec::new(), "".into()));
+                let result =
+                    recorded.result.unwrap_or_else(|| EvalResult::new(0.0, Default::default(), "".into()));
                 return Ok(Some(Observed { result, output: recorded.output }));
             }
             Act::Register(agent) => {

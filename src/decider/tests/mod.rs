@@ -2,6 +2,7 @@
 //! traces, holds, clocks and policy swaps.
 
 mod generate;
+mod glance;
 mod plain;
 mod plain_values;
 

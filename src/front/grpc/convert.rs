@@ -192,7 +192,7 @@ pub(crate) fn write_context(context: EvalContext) -> pb::EvalContext {
 
 /// `input_as_text` is the form in which an obligation's arguments go.
 pub(crate) fn write_result(result: EvalResult, input_as_text: bool) -> pb::EvalResult {
-    let policy = |policy: PolicyResult| pb::PolicyResult {
+    let policy = |policy: &PolicyResult| pb::PolicyResult {
         policy_id: policy.policy_id,
         name: policy.name.as_ref().into(),
         severity: policy.severity.number(),
@@ -200,12 +200,12 @@ pub(crate) fn write_result(result: EvalResult, input_as_text: bool) -> pb::EvalR
         reason: policy.reason().unwrap_or_default().into(),
         violation_details: policy.violation_details.as_deref().map(RawStruct::readable),
         shadow: policy.shadow,
-        effect: policy.effect.unwrap_or_default().into(),
+        effect: policy.effect.as_deref().unwrap_or_default().into(),
     };
     pb::EvalResult {
         action: result.action.number(),
         risk_score: result.risk_score,
-        policies: result.policies.into_iter().map(policy).collect(),
+        policies: result.policies.iter().map(policy).collect(),
         blocked: result.blocked,
         policy_set_version: result.policy_set_version.as_ref().into(),
         approval: result.approval.map(|approval| write_approval(*approval)),

@@ -1,14 +1,13 @@
 //! A property that the inventory gives a tool's calls: fixed, or taken from their arguments.
 
 use percent_encoding::percent_decode_str;
-use regex::Regex;
 use serde_json::Value;
 use url::Url;
 
 use crate::document::{Node, Problem, Shape, Table};
 use crate::model::{Object, json, named};
 use crate::policy::reading::{self, one_or_many};
-use crate::rules::tool::{Domains, Glob, Path, addresses_in, hosts_in};
+use crate::rules::tool::{Domains, Glob, Path, Search, addresses_in, hosts_in};
 
 /// Stands for a host that cannot be vouched for. It is in no domain.
 const NO_HOST: &str = "(no readable host)";
@@ -37,7 +36,7 @@ struct Label {
     value: Value,
     /// In lower case.
     globs: Vec<Glob>,
-    regex: Option<Regex>,
+    regex: Option<Search>,
     outside: Option<Domains>,
 }
 

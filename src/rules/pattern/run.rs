@@ -1,6 +1,7 @@
 //! Rules a text out by looking at only a few of its bytes.
 
 use regex_syntax::hir::{Class, Hir, HirKind};
+use serde_json::Value;
 
 /// Every match is a run of at least `least` bytes from `alphabet`. For a card number that is 16
 /// digits, spaces and dashes, so in prose one byte in 16 shows that there is none.
@@ -50,12 +51,25 @@ impl Run {
     }
 
     /// Checks each window from its end, and starts the next after the byte that spoilt it.
-    pub fn occurs_in(&self, mut text: &[u8]) -> bool {
-        while let Some(window) = text.get(..self.least) {
-            let Some(stray) = window.iter().rposition(|&byte| !self.has(byte)) else { return true };
-            text = text.get(stray + 1..).unwrap_or_default();
+    pub fn occurs_in(&self, text: &[u8]) -> bool {
+        let mut end = self.least - 1;
+        while let Some(&last) = text.get(end) {
+            if self.has(last) {
+                let before = text.get(end + 1 - self.least..end).unwrap_or_default();
+                match before.iter().rev().position(|&byte| !self.has(byte)) {
+                    Some(back) => end -= back + 1,
+                    None => return true,
+                }
+            }
+            end += self.least;
         }
         false
+    }
+
+    /// Whether it surely occurs nowhere in the quoted `values`, with a space between them.
+    pub fn is_absent_from<'a>(&self, mut values: impl Iterator<Item = &'a Value>) -> bool {
+        let is_clear = |text: &str| text.is_ascii() && !self.occurs_in(text.as_bytes());
+        !self.has(b'"') && values.all(|value| value.as_str().is_some_and(is_clear))
     }
 }
 

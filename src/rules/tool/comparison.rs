@@ -2,10 +2,9 @@
 
 use std::cmp::Ordering;
 
-use regex::Regex;
 use serde_json::{Number, Value};
 
-use super::{Domains, Operand, hosts_in};
+use super::{Domains, Operand, Search, hosts_in};
 use crate::model::json::{self, Style};
 use crate::rules::pattern::{Anchor, Pattern};
 use crate::rules::{Check, Condition, Finding, Undecided};
@@ -24,9 +23,9 @@ pub(crate) enum Test {
     Contains(String),
     StartsWith(String),
     EndsWith(String),
-    Matches(Regex),
+    Matches(Search),
     /// Searches text, and anything else as compact JSON.
-    Search(Regex),
+    Search(Search),
     /// Every host in the value is inside these domains or, if not `inside`, none is.
     Hosts {
         domains: Domains,
@@ -76,7 +75,16 @@ impl Test {
         }
     }
 
+    #[inline]
     fn holds(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
+        match (self, value) {
+            (Self::Matches(search) | Self::Search(search), Value::String(text)) => Ok(search.is_match(text)),
+            _ => self.holds_otherwise(value, field),
+        }
+    }
+
+    /// Anything but a pattern on text.
+    fn holds_otherwise(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
         let text = value.as_str();
         Ok(match self {
             Self::Present => true,
@@ -85,15 +93,12 @@ impl Test {
             Self::Contains(part) => text.is_some_and(|text| text.contains(part)),
             Self::StartsWith(part) => text.is_some_and(|text| text.starts_with(part)),
             Self::EndsWith(part) => text.is_some_and(|text| text.ends_with(part)),
-            Self::Matches(regex) => text.is_some_and(|text| regex.is_match(text)),
-            Self::Search(regex) => text.map_or_else(
-                || {
-                    let mut compact = String::new();
-                    json::write(value, Style::Compact, &mut compact);
-                    regex.is_match(&compact)
-                },
-                |text| regex.is_match(text),
-            ),
+            Self::Matches(_) => false,
+            Self::Search(search) => {
+                let mut compact = String::new();
+                json::write(value, Style::Compact, &mut compact);
+                search.is_match(&compact)
+            }
             _ if value.is_null() => false,
             Self::Beyond { limit, side, or_equal } => {
                 let order = order(value, limit).ok_or_else(|| {

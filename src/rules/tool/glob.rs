@@ -1,12 +1,25 @@
 //! Globs over a whole text. `*` and `?` stop at nothing, not even a slash or a line break.
 
-use regex::Regex;
+use super::{Bytes, Search};
+use crate::model::json;
+
+/// What is known of every text that a glob matches.
+#[derive(Clone, Copy)]
+pub(crate) struct Outline {
+    pub first: Bytes,
+    pub last: Bytes,
+    pub length: Option<usize>,
+}
+
+impl Outline {
+    pub const ANY: Self = Self { first: Bytes::ANY, last: Bytes::ANY, length: None };
+}
 
 pub(crate) enum Glob {
     Exact(Box<str>),
     /// One `*`, with the text before and after it.
     Around(Box<str>, Box<str>),
-    General(Regex),
+    General(Search),
 }
 
 impl Glob {
@@ -15,18 +28,36 @@ impl Glob {
         match source.split_once('*') {
             None if plain(source) => Ok(Self::Exact(source.into())),
             Some((start, end)) if plain(start) && plain(end) => Ok(Self::Around(start.into(), end.into())),
-            _ => super::regex(&as_regex(source)?).map(Self::General),
+            _ => Search::new(&as_regex(source)?).map(Self::General),
         }
     }
 
-    #[inline]
+    pub fn outline(&self) -> Outline {
+        let only = |byte: Option<u8>| byte.map_or(Bytes::ANY, |byte| Bytes::from_iter([byte]));
+        let between = |start: &str, end: &str, length| Outline {
+            first: only(start.bytes().next()),
+            last: only(end.bytes().next_back()),
+            length,
+        };
+        match self {
+            Self::Exact(own) => between(own, own, Some(own.len())),
+            Self::Around(start, end) => between(start, end, None),
+            Self::General(search) => Outline { first: search.first, ..Outline::ANY },
+        }
+    }
+
+    #[inline(always)]
     pub fn is_match(&self, text: &str) -> bool {
         match self {
-            Self::Exact(own) => **own == *text,
+            Self::Exact(own) => json::same_text(own, text),
             Self::Around(start, end) => {
-                text.strip_prefix(&**start).is_some_and(|rest| rest.ends_with(&**end))
+                let is = |part: Option<&str>, own: &str| {
+                    own.is_empty() || part.is_some_and(|part| json::same_text(part, own))
+                };
+                let rest = text.len().checked_sub(end.len()).filter(|&rest| rest >= start.len());
+                rest.is_some_and(|rest| is(text.get(..start.len()), start) && is(text.get(rest..), end))
             }
-            Self::General(regex) => regex.is_match(text),
+            Self::General(search) => search.is_match(text),
         }
     }
 }

@@ -6,13 +6,15 @@ mod glob;
 mod names;
 mod operand;
 mod rewritten;
+mod search;
 
 pub(crate) use comparison::{Comparison, Test};
 pub(crate) use domains::{Domains, addresses_in, hosts_in};
-pub(crate) use glob::Glob;
+pub(crate) use glob::{Glob, Outline};
 pub(crate) use names::{Names, Subject};
 pub(crate) use operand::{Operand, Path};
 pub(crate) use rewritten::Rewritten;
+pub(crate) use search::{Bytes, Search};
 
 use super::Node;
 
@@ -22,15 +24,4 @@ pub(crate) fn all_of(parts: Vec<Node>) -> Node {
         Ok([only]) => only,
         Err(parts) => Node::all(parts),
     }
-}
-
-/// Compiles a pattern in the syntax of the `regex` crate.
-pub(crate) fn regex(source: &str) -> Result<regex::Regex, String> {
-    regex::Regex::new(source).map_err(|error| {
-        let text = error.to_string();
-        format!(
-            "the pattern is not valid: {}",
-            text.lines().last().unwrap_or_default().trim_start_matches("error: ")
-        )
-    })
 }

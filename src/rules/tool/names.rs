@@ -43,6 +43,10 @@ impl Condition for Names {
         Ok(self.globs.iter().any(|glob| glob.is_match(name)))
     }
 
+    fn tool_names(&self) -> Option<&[Glob]> {
+        matches!(self.subject, Subject::Tool).then_some(&self.globs)
+    }
+
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
         let subject = match self.subject {
             Subject::Tool => "tool",

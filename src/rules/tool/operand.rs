@@ -40,7 +40,16 @@ impl Path {
         [json::member(object, &self.name), nested]
     }
 
+    #[inline]
     fn read<'a>(&self, object: &'a Object) -> Result<Option<&'a Value>, Undecided> {
+        if self.segments.is_empty() {
+            Ok(json::member(object, &self.name))
+        } else {
+            self.read_both_ways(object)
+        }
+    }
+
+    fn read_both_ways<'a>(&self, object: &'a Object) -> Result<Option<&'a Value>, Undecided> {
         match self.readings(object) {
             // The tool will use one of them, and the other could be a decoy.
             [Some(flat), Some(nested)] if !json::equal(flat, nested) => {
@@ -71,7 +80,21 @@ pub(crate) enum Operand {
 
 impl Operand {
     /// Whether `test` holds; `None` if the value is missing.
+    #[inline]
     pub(super) fn satisfies(
+        &self,
+        check: &Check<'_>,
+        test: impl FnMut(&Value) -> Result<bool, Undecided>,
+    ) -> Result<Option<bool>, Undecided> {
+        match (self, &check.step.input) {
+            // The usual case, with no copy to allow for.
+            (Self::Arguments(Some(path)), Some(input)) => path.read(input)?.map(test).transpose(),
+            _ => self.any_satisfies(check, test),
+        }
+    }
+
+    #[inline(never)]
+    fn any_satisfies(
         &self,
         check: &Check<'_>,
         mut test: impl FnMut(&Value) -> Result<bool, Undecided>,
