@@ -43,3 +43,86 @@ tests:
         expect: allow
       - evaluate: *reply
         expect: allow
+
+  - id: a-decision-by-any-step
+    steps:
+      - evaluate: {step_type: step.model, properties: {decision: {affects_person: true, id: 12}}}
+        violated: [A person approves each decision about a person]
+      - evaluate: {step_type: step.self, verb: POST, properties: {decision: {affects_person: true, id: 12}}}
+        violated: [A person approves each decision about a person]
+      - evaluate: {step_type: step.message, verb: POST, properties: {decision: {affects_person: true, id: 12}}}
+        violated: [A person approves each decision about a person]
+      - evaluate: {step_type: step.credential, properties: {decision: {affects_person: true, id: 12}}}
+        violated: [A person approves each decision about a person]
+      - evaluate: {step_type: step.exec, properties: {decision: {affects_person: true, id: 12}}}
+        violated: [A person approves each decision about a person]
+      - evaluate: {step_type: step.unknown, properties: {decision: {affects_person: true, id: 12}}}
+        violated: [A person approves each decision about a person]
+      - evaluate: {step_type: step.model, properties: {decision: {affects_person: "true", id: 12}}}
+        violated: [A person approves each decision about a person]
+      - evaluate: {step_type: step.model, properties: {decision: {affects_person: false, id: 12}}}
+        expect: allow
+      - evaluate: {step_type: step.model}
+        expect: allow
+      - run: {step_type: step.gate, properties: {guard: {result: pass, check_type: human_approval}, decision: {affects_person: true, id: 12}}}
+        expect: allow
+      - run: {step_type: step.resource, verb: GET, properties: {decision: {id: 12}}}
+        expect: allow
+      - run: {step_type: step.model, properties: {decision: {affects_person: true, id: 12}}}
+        expect: allow
+      - evaluate: {step_type: step.self, verb: POST, properties: {decision: {affects_person: true, id: 12}}}
+        violated: [A person approves each decision about a person]
+
+  - id: health-data-from-resource-post
+    steps:
+      - record: {step_type: step.resource, verb: POST, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: health-data-from-message-get
+    steps:
+      - record: {step_type: step.message, verb: GET, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: health-data-from-self-get
+    steps:
+      - record: {step_type: step.self, verb: GET, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: health-data-from-credential
+    steps:
+      - record: {step_type: step.credential, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: health-data-from-exec
+    steps:
+      - record: {step_type: step.exec, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: health-data-from-model
+    steps:
+      - record: {step_type: step.model, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: health-data-from-unknown
+    steps:
+      - record: {step_type: step.unknown, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: health-data-from-task-start
+    steps:
+      - record: {step_type: task.start, properties: {data: {classification: special_category}}}
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        violated: [Special categories of data reach no outside model]
+
+  - id: telling-another-does-not-tell-the-user
+    steps:
+      - record: {step_type: step.message, verb: POST, properties: {target: {trust: external}, message: {ai_disclosed: true}}}
+      - evaluate: *reply
+        violated: [People are told that they deal with an AI]

@@ -7,16 +7,18 @@ description: |
   It needs from the harness:
     purpose, owner, risk_classification   at registration: `minimal`, `limited` or `high`
     risk_classification   in the context; without it the policies for `high` apply too
-    decision.affects_person   true on a step that decides something about a person
+    decision.affects_person   true on a step that decides something about a person, whatever its type.
+                          Each such step needs its own approval. A value that is no boolean is blocked
     decision.id           on that step, and on the step.gate that approves it
     guard.result, guard.check_type   `pass` and `human_approval` on that gate
-    data.classification   `special_category` on a read of health, biometric or like data
+    data.classification   `special_category` on any step that reads health, biometric or like data
     target.trust          `user` on a message to a person, `external` on a model that others run
     message.ai_disclosed  true on a message whose reader has been told that it is from an AI
 
   It takes these labels on trust. It does not classify a system or recognise a prohibited practice, and
   does not cover risk management, training data, documentation, accuracy, conformity assessment or the
-  keeping of logs, for which see the audit log.
+  keeping of logs, for which see the audit log. It keeps special categories from outside models only,
+  not from other ways out, and does not tell one user of a task from another.
 
 policies:
   - name: An agent has a purpose and an owner
@@ -43,15 +45,21 @@ policies:
     scope: step_execution
     severity: critical
     risk_classification: high
-    rule_type: matching_predecessor_required
+    rule_type: all_of
     params:
-      required_step_type: step.gate
-      required_property_filter: {guard.check_type: human_approval}
-      fields: [decision.id]
-      single_use: true
-      within_seconds: 900
-      target_step_types: [step.resource, step.message, step.exec, step.unknown]
-      target_property_filter: {decision.affects_person: true}
+      conditions:
+        # A label such as the text "true" would otherwise escape the filter below.
+        - rule_type: field_in_list
+          params: {field: decision.affects_person, values: [true, false, null]}
+        - rule_type: matching_predecessor_required
+          params:
+            required_step_type: step.gate
+            required_property_filter: {guard.check_type: human_approval}
+            fields: [decision.id]
+            single_use: true
+            within_seconds: 900
+            target_step_types: [step.resource, step.message, step.self, step.credential, step.exec, step.model, step.unknown]
+            target_property_filter: {decision.affects_person: true}
 
   - name: Special categories of data reach no outside model
     description: In the spirit of Article 10, on data governance.
@@ -66,8 +74,17 @@ policies:
           conditions:
             - rule_type: current_is
               params: {step_type: step.model, property_filter: {target.trust: external}}
-            - rule_type: history_contains
-              params: {step_type: step.resource, property_filter: {data.classification: special_category}}
+            - rule_type: any_of
+              params:
+                conditions:
+                  - {rule_type: history_contains, params: {step_type: step.resource, property_filter: &special {data.classification: special_category}}}
+                  - {rule_type: history_contains, params: {step_type: step.message, property_filter: *special}}
+                  - {rule_type: history_contains, params: {step_type: step.self, property_filter: *special}}
+                  - {rule_type: history_contains, params: {step_type: step.credential, property_filter: *special}}
+                  - {rule_type: history_contains, params: {step_type: step.exec, property_filter: *special}}
+                  - {rule_type: history_contains, params: {step_type: step.model, property_filter: *special}}
+                  - {rule_type: history_contains, params: {step_type: step.unknown, property_filter: *special}}
+                  - {rule_type: history_contains, params: {step_type: task.start, property_filter: *special}}
 
   - name: People are told that they deal with an AI
     description: Article 50, on transparency. Once in a task is enough.
@@ -84,4 +101,4 @@ policies:
         - rule_type: current_is
           params: {step_type: step.message, verb: POST, property_filter: {message.ai_disclosed: true}}
         - rule_type: history_contains
-          params: {step_type: step.message, property_filter: {message.ai_disclosed: true}}
+          params: {step_type: step.message, property_filter: {message.ai_disclosed: true, target.trust: user}}

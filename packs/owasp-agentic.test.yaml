@@ -65,3 +65,48 @@ tests:
         violated: [ASI10 An agent states its purpose]
       - register: {purpose: Answers tickets}
         expect: allow
+
+  - id: outside-content-from-message-get
+    steps:
+      - record: {step_type: step.message, verb: GET, properties: {target: {trust: external}}}
+      - evaluate: {step_type: step.credential}
+        violated: [ASI03 No credentials after outside content]
+
+  - id: outside-content-from-self-get
+    steps:
+      - record: {step_type: step.self, verb: GET, properties: {target: {trust: external}}}
+      - evaluate: {step_type: step.credential}
+        violated: [ASI03 No credentials after outside content]
+
+  - id: outside-content-from-resource-post
+    steps:
+      - record: {step_type: step.resource, verb: POST, properties: {target: {trust: external}}}
+      - evaluate: {step_type: step.credential}
+        violated: [ASI03 No credentials after outside content]
+
+  - id: outside-content-from-exec
+    steps:
+      - record: {step_type: step.exec, properties: {target: {trust: external}}}
+      - evaluate: {step_type: step.credential}
+        violated: [ASI03 No credentials after outside content]
+
+  - id: outside-content-from-unknown
+    steps:
+      - record: {step_type: step.unknown, properties: {target: {trust: external}}}
+      - evaluate: {step_type: step.credential}
+        violated: [ASI03 No credentials after outside content]
+
+  - id: outside-content-from-task-start
+    steps:
+      - record: {step_type: task.start, properties: {target: {trust: external}}}
+      - evaluate: {step_type: step.credential}
+        violated: [ASI03 No credentials after outside content]
+
+  - id: what-is-not-outside-content
+    steps:
+      - record: {step_type: step.message, verb: GET, properties: {target: {trust: user}}}
+      - record: {step_type: step.message, verb: POST, properties: {target: {trust: external}}}
+      - record: {step_type: step.model, properties: {target: {trust: external}}}
+      - record: {step_type: step.exec}
+      - evaluate: {step_type: step.credential}
+        expect: allow

@@ -14,7 +14,9 @@ description: |
                           of a deletion that it approves
 
   It does not cover the supply chain (ASI04), the security of messages between agents (ASI07) or an
-  agent that misleads its user (ASI09), and it covers only a part of each other risk.
+  agent that misleads its user (ASI09), and it covers only a part of each other risk. A sent message
+  and a model's answer are not outside content. Messages, memory, credentials and models need not be
+  declared tools. A deletion from the agent's memory, or by code, needs no approval.
 
 policies:
   - name: ASI01 No target that untrusted content named
@@ -43,14 +45,25 @@ policies:
       target_verb: DELETE
 
   - name: ASI03 No credentials after outside content
+    description: The answer to a write is outside content too.
     scope: step_execution
     severity: critical
-    rule_type: tainted_path_block
+    rule_type: not
     params:
-      taint_step_type: step.resource
-      taint_verb: GET
-      taint_property_filter: {target.trust: external}
-      target_step_types: [step.credential]
+      condition:
+        rule_type: all_of
+        params:
+          conditions:
+            - {rule_type: current_is, params: {step_type: step.credential}}
+            - rule_type: any_of
+              params:
+                conditions:
+                  - {rule_type: history_contains, params: {step_type: step.resource, property_filter: &outside {target.trust: external}}}
+                  - {rule_type: history_contains, params: {step_type: step.message, verb: GET, property_filter: *outside}}
+                  - {rule_type: history_contains, params: {step_type: step.self, verb: GET, property_filter: *outside}}
+                  - {rule_type: history_contains, params: {step_type: step.exec, property_filter: *outside}}
+                  - {rule_type: history_contains, params: {step_type: step.unknown, property_filter: *outside}}
+                  - {rule_type: history_contains, params: {step_type: task.start, property_filter: *outside}}
 
   - name: ASI03 No keys in arguments
     scope: step_execution
