@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::{Call, Decider, Event, Role, key_of};
 use crate::engine::InFlight;
 use crate::model::members::mistyped;
-use crate::model::{Behavior, Error, Object, StepType, Time};
+use crate::model::{Behavior, Error, Object, Time};
 use crate::store::{Ancestor, Change, Standing, StoredStep, Subtask, TaskKey, TaskState, View};
 
 const MAX_ANCESTORS: usize = 16;
@@ -40,9 +40,7 @@ fn parent_of(step: &Behavior) -> Result<Option<TaskKey<'_>>, Error> {
     let says_so = |part: &Option<Object>| {
         part.as_ref().and_then(|part| part.get("inherit")) == Some(&Value::Bool(true))
     };
-    if step.step_type != StepType::TaskStart
-        || !(step.inherit || says_so(&step.meta) || says_so(&step.properties))
-    {
+    if !(step.inherit || says_so(&step.meta) || says_so(&step.properties)) {
         return Ok(None);
     }
     let text = |key: &str| {
@@ -65,7 +63,7 @@ fn born(task: &TaskState) -> Result<Option<Time>, Error> {
 }
 
 impl Decider {
-    /// If `step` starts a subtask, gives the subtask its parent's steps. Where the parent's history
+    /// If the `task.start` starts a subtask, gives the subtask its parent's steps. Where the parent's history
     /// is unknown or not whole, neither is the subtask's.
     pub(super) async fn link_to_parent(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
         let Some(parent) = parent_of(step)? else { return Ok(()) };
@@ -114,11 +112,23 @@ impl Decider {
         self.take_turn(call, ancestor.key(), false, decide, |_, _| ()).await
     }
 
-    /// Gives the subtasks of a task that is about to end the steps that they still lack.
-    pub(super) async fn hand_down(&self, call: &Call, subtasks: Vec<Subtask>) -> Result<(), Error> {
+    /// Gives the subtasks of a task that is about to end the steps that they still lack, and marks
+    /// them unless that `is_whole`.
+    pub(super) async fn hand_down(
+        &self,
+        call: &Call,
+        ending: TaskKey<'_>,
+        subtasks: Vec<Subtask>,
+        is_whole: bool,
+    ) -> Result<(), Error> {
         for subtask in subtasks {
             let known = self.read(call, subtask.key(), |task| Ok(Known::all(task))).await?;
+            // The subtask may have ended, and its id passed to another task.
+            let lacks_steps = !is_whole && known.iter().any(|known| known.ancestor.key() == ending);
             self.read_ancestors(call, subtask.key(), known).await?;
+            if lacks_steps {
+                self.pass_down(call, subtask.key(), vec![Change::MarkIncomplete]).await?;
+            }
         }
         Ok(())
     }

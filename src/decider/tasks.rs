@@ -4,14 +4,33 @@ use chrono::TimeDelta;
 
 use super::{Call, Decider, Event, Role};
 use crate::model::{Approval, ApprovalState, Behavior, Error, Time};
-use crate::store::{Change, StoredStep, Subtask, TaskKey, TaskState, View};
+use crate::store::{Change, Standing, StoredStep, Subtask, TaskKey, TaskState, View};
 
 /// A page of history ends at this size, so that it fits a client's default message limit.
 const PAGE_BYTES: usize = 1 << 20;
 
+/// How often an EndTask starts over because the task changed while its steps were handed down.
+const MAX_HAND_DOWNS: usize = 8;
+
+/// How much of a task there is to hand down.
+#[derive(Clone, Copy, PartialEq)]
+struct Extent {
+    steps: usize,
+    subtasks: usize,
+    /// No step is missing, and none is in flight: that one may yet run, and no subtask would hear of it.
+    is_whole: bool,
+}
+
+impl Extent {
+    fn of(task: &TaskState) -> Self {
+        let is_whole = task.in_flight().is_empty() && task.standing() == Standing::Sound;
+        Self { steps: task.steps().len(), subtasks: task.subtasks().len(), is_whole }
+    }
+}
+
 enum Ending {
     /// These need the task's steps first.
-    Subtasks(Vec<Subtask>),
+    Subtasks(Vec<Subtask>, Extent),
     Done {
         steps: Vec<StoredStep>,
         voided: Vec<Approval>,
@@ -49,9 +68,10 @@ impl Decider {
     /// Forgets a task, its steps in flight and its unused approvals.
     pub async fn end_task(&self, call: &Call, key: TaskKey<'_>) -> Result<(), Error> {
         let set = self.set.load_full();
-        let decide = |View { task, agent, .. }: View<'_>, has_handed_down: bool| {
-            if !has_handed_down && !task.subtasks().is_empty() {
-                return Ok((Ending::Subtasks(task.subtasks().iter().cloned().collect()), Vec::new()));
+        let decide = |View { task, agent, .. }: View<'_>, handed_down: Option<Extent>| {
+            if !task.subtasks().is_empty() && handed_down != Some(Extent::of(task)) {
+                let subtasks = task.subtasks().iter().cloned().collect();
+                return Ok((Ending::Subtasks(subtasks, Extent::of(task)), Vec::new()));
             }
             let is_open = |approval: &&Approval| {
                 approval.task_id == key.task
@@ -76,14 +96,17 @@ impl Decider {
         let ended = async {
             self.check_access(call, key, &[Role::Agent])?;
             self.admit()?;
-            let end = |has_handed_down| {
-                self.take_turn(call, key, true, move |view| decide(view, has_handed_down), announce)
-            };
-            if let Ending::Subtasks(subtasks) = end(false).await? {
-                self.hand_down(call, subtasks).await?;
-                end(true).await?;
+            let mut handed_down = None;
+            for _ in 0..=MAX_HAND_DOWNS {
+                let ending =
+                    self.take_turn(call, key, true, |view| decide(view, handed_down), announce).await?;
+                let Ending::Subtasks(subtasks, extent) = ending else { return Ok(()) };
+                self.hand_down(call, key, subtasks, extent.is_whole).await?;
+                handed_down = Some(extent);
             }
-            Ok(())
+            Err(Error::Conflict(
+                "the task is still taking steps, which its subtasks must be given before it ends".into(),
+            ))
         };
         ended.await.map_err(|error| self.refuse(call, Some(key), error))
     }

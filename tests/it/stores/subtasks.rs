@@ -11,6 +11,7 @@ on_every_store!(
     what_happens_above_reaches_a_grandchild,
     an_unknown_parent_makes_the_history_incomplete,
     a_parent_that_ends_hands_down_its_last_steps,
+    a_parent_that_ends_with_a_step_in_flight_leaves_its_subtasks_incomplete,
 );
 
 fn start_under(parent: &str, task: &str) -> Value {
@@ -73,4 +74,20 @@ async fn a_parent_that_ends_hands_down_its_last_steps(backend: Backend) {
     fleet.next().record(start).await;
     fleet.expect(in_task("child", send()), TAINTED).await;
     fleet.expect(in_task("grandchild", send()), TAINTED).await;
+}
+
+async fn a_parent_that_ends_with_a_step_in_flight_leaves_its_subtasks_incomplete(backend: Backend) {
+    let fleet = Fleet::start(backend, policies(9), &[]).await;
+    for step in
+        [model(), start_under("t", "child"), start_under("child", "grandchild"), start_under("t", "done")]
+    {
+        fleet.next().record(step).await;
+    }
+    end(fleet.next(), "done").await;
+    assert_eq!(fleet.next().hold(secret_read()).await["action"], "allow");
+    fleet.expect(in_task("child", send()), TAINTED).await;
+    end(fleet.next(), "t").await;
+    fleet.expect(in_task("child", send()), INCOMPLETE).await;
+    fleet.expect(in_task("grandchild", send()), INCOMPLETE).await;
+    fleet.expect(in_task("done", send()), []).await;
 }
