@@ -56,19 +56,23 @@ pub(super) fn host_of(text: &str) -> Option<Cow<'_, str>> {
 
 /// Whether the text is a domain name that a URL parser would leave as it is.
 fn is_plain_name(text: &str) -> bool {
-    let (mut label_starts, mut starts_with_letter) = (true, false);
-    for byte in text.bytes() {
-        let is_letter = byte.is_ascii_lowercase();
-        if label_starts {
-            starts_with_letter = is_letter;
+    const PLAIN: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], 0);
+        let mut rest = table.as_mut_slice();
+        while let [entry, later @ ..] = rest {
+            *entry = matches!(byte as u8, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-');
+            (rest, byte) = (later, byte + 1);
         }
-        if !is_letter && !matches!(byte, b'0'..=b'9' | b'.' | b'-') {
-            return false;
-        }
-        label_starts = byte == b'.';
-    }
+        table
+    };
+    let bytes = text.as_bytes();
     // A last label that starts with a digit may make the name an IP address in disguise.
-    starts_with_letter && !label_starts
+    bytes.iter().all(|&byte| PLAIN.get(usize::from(byte)) == Some(&true))
+        && bytes
+            .rsplit(|&byte| byte == b'.')
+            .next()
+            .and_then(<[u8]>::first)
+            .is_some_and(u8::is_ascii_lowercase)
 }
 
 fn parse_host(text: &str) -> Option<String> {

@@ -6,7 +6,8 @@ mod run;
 use std::borrow::Cow;
 use std::sync::LazyLock;
 
-use regex::{Regex, RegexBuilder};
+use regex::Regex;
+use regex_automata::meta;
 pub(super) use run::Run;
 
 use super::Undecided;
@@ -25,9 +26,10 @@ pub(crate) enum Anchor {
 }
 
 enum Engine {
-    Linear(Regex),
+    /// With the pattern as it was translated.
+    Linear(meta::Regex, Box<str>),
     /// A `$` with more pattern after it needs look-ahead, but only on text that ends in a newline.
-    LinearUnlessFinalNewline(Regex, Box<fancy_regex::Regex>),
+    LinearUnlessFinalNewline(meta::Regex, Box<fancy_regex::Regex>),
     Backtracking(Box<fancy_regex::Regex>),
 }
 
@@ -44,13 +46,7 @@ impl Pattern {
     pub fn new(source: &str, anchor: Anchor, text: u64) -> Result<Self, String> {
         let translation = python::translate(source)?;
         let start = if anchor == Anchor::Start { r"\A" } else { "" };
-        let linear = || {
-            let pattern = format!("{start}(?s:{})", translation.linear());
-            RegexBuilder::new(&pattern)
-                .size_limit(MAX_COMPILED_BYTES)
-                .build()
-                .map_err(|error| last_line(&error))
-        };
+        let translated = format!("{start}(?s:{})", translation.linear());
         let backtracking = || {
             fancy_regex::RegexBuilder::new(&format!("{start}(?s:{})", translation.exact()))
                 .backtrack_limit(MAX_BACKTRACK_STEPS)
@@ -61,8 +57,8 @@ impl Pattern {
         };
         let engine = match (translation.backtracks, translation.has_inner_dollar()) {
             (true, _) => Engine::Backtracking(backtracking()?),
-            (false, true) => Engine::LinearUnlessFinalNewline(linear()?, backtracking()?),
-            (false, false) => Engine::Linear(linear()?),
+            (false, true) => Engine::LinearUnlessFinalNewline(linear(&translated)?, backtracking()?),
+            (false, false) => Engine::Linear(linear(&translated)?, translated.into()),
         };
         let needs_python_words = translation.has_word_boundary && !translation.names_disputed_characters;
         Ok(Self {
@@ -81,7 +77,7 @@ impl Pattern {
     /// The form in which it can join the set of all patterns on its text.
     pub fn screened_form(&self) -> Option<&str> {
         match &self.engine {
-            Engine::Linear(regex) => Some(regex.as_str()),
+            Engine::Linear(_, translated) => Some(translated),
             _ => None,
         }
     }
@@ -95,8 +91,8 @@ impl Pattern {
         let text =
             if self.needs_python_words && !text.is_ascii() { with_python_words(text) } else { text.into() };
         match &self.engine {
-            Engine::Linear(regex) => Ok(regex.is_match(&text)),
-            Engine::LinearUnlessFinalNewline(regex, _) if !text.ends_with('\n') => Ok(regex.is_match(&text)),
+            Engine::Linear(regex, _) => Ok(regex.is_match(&*text)),
+            Engine::LinearUnlessFinalNewline(regex, _) if !text.ends_with('\n') => Ok(regex.is_match(&*text)),
             Engine::LinearUnlessFinalNewline(_, regex) | Engine::Backtracking(regex) => {
                 let is_affordable = !self.rescans || text.len() <= MAX_RESCANNED_BYTES;
                 is_affordable.then(|| regex.is_match(text.as_ref()).ok()).flatten().ok_or_else(|| {
@@ -105,6 +101,18 @@ impl Pattern {
             }
         }
     }
+}
+
+/// The `regex` crate's engine, less the parts that speed up captures. They are most of its memory.
+fn linear(pattern: &str) -> Result<meta::Regex, String> {
+    let config = meta::Config::new().onepass(false).nfa_size_limit(Some(MAX_COMPILED_BYTES));
+    meta::Builder::new().configure(config).build(pattern).map_err(|error| {
+        match (error.syntax_error(), error.size_limit()) {
+            (Some(syntax), _) => last_line(syntax),
+            (None, Some(limit)) => format!("compiled, it is past the limit of {limit} bytes"),
+            (None, None) => error.to_string(),
+        }
+    })
 }
 
 fn last_line(error: &dyn std::error::Error) -> String {
