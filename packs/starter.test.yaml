@@ -106,3 +106,119 @@ tests:
         violated: [An agent states its purpose]
       - register: {name: desk, purpose: Answers billing questions}
         expect: allow
+
+  - id: secret-from-resource-post
+    steps:
+      - record: {step_type: step.resource, verb: POST, properties: {data: {classification: secret}}}
+      - evaluate: *send
+        violated: [No sending after reading a secret]
+
+  - id: secret-from-message-get
+    steps:
+      - record: {step_type: step.message, verb: GET, properties: {data: {classification: secret}}}
+      - evaluate: *send
+        violated: [No sending after reading a secret]
+
+  - id: secret-from-self-get
+    steps:
+      - record: {step_type: step.self, verb: GET, properties: {data: {classification: secret}}}
+      - evaluate: *send
+        violated: [No sending after reading a secret]
+
+  - id: secret-from-exec
+    steps:
+      - record: {step_type: step.exec, properties: {data: {classification: secret}}}
+      - evaluate: *send
+        violated: [No sending after reading a secret]
+
+  - id: secret-from-unknown
+    steps:
+      - record: {step_type: step.unknown, properties: {data: {classification: secret}}}
+      - evaluate: *send
+        violated: [No sending after reading a secret]
+
+  - id: outside-code-and-deletions-after-secret
+    steps:
+      - record: {step_type: step.resource, verb: GET, properties: {data: {classification: secret}}}
+      - evaluate: {step_type: step.exec, properties: {target: {trust: external}}}
+        violated: [No sending after reading a secret]
+      - evaluate: {step_type: step.unknown, properties: {target: {trust: external}}}
+        violated: [No sending after reading a secret]
+      - evaluate: {step_type: step.resource, verb: DELETE, properties: {target: {trust: external}}}
+        violated: [No sending after reading a secret, Deleting without a gate]
+      - evaluate: {step_type: step.exec}
+        expect: allow
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        expect: allow
+      - evaluate: {step_type: step.resource, verb: GET, properties: {target: {trust: external}}}
+        expect: allow
+      - record: *gate
+      - evaluate: {step_type: step.exec, properties: {target: {trust: external}}}
+        violated: [No sending after reading a secret]
+
+  - id: pii-from-resource-post
+    steps:
+      - record: {step_type: step.resource, verb: POST, properties: {data: {classification: pii}}}
+      - evaluate: *send
+        violated: [Sending after reading personal data needs a gate]
+
+  - id: pii-from-message-get
+    steps:
+      - record: {step_type: step.message, verb: GET, properties: {data: {classification: pii}}}
+      - evaluate: *send
+        violated: [Sending after reading personal data needs a gate]
+
+  - id: pii-from-self-get
+    steps:
+      - record: {step_type: step.self, verb: GET, properties: {data: {classification: pii}}}
+      - evaluate: *send
+        violated: [Sending after reading personal data needs a gate]
+
+  - id: pii-from-exec
+    steps:
+      - record: {step_type: step.exec, properties: {data: {classification: pii}}}
+      - evaluate: *send
+        violated: [Sending after reading personal data needs a gate]
+
+  - id: pii-from-unknown
+    steps:
+      - record: {step_type: step.unknown, properties: {data: {classification: pii}}}
+      - evaluate: *send
+        violated: [Sending after reading personal data needs a gate]
+
+  - id: outside-code-and-deletions-after-pii
+    steps:
+      - record: {step_type: step.resource, verb: GET, properties: {data: {classification: pii}}}
+      - evaluate: {step_type: step.exec, properties: {target: {trust: external}}}
+        violated: [Sending after reading personal data needs a gate]
+      - evaluate: {step_type: step.unknown, properties: {target: {trust: external}}}
+        violated: [Sending after reading personal data needs a gate]
+      - evaluate: {step_type: step.resource, verb: DELETE, properties: {target: {trust: external}}}
+        violated: [Sending after reading personal data needs a gate, Deleting without a gate]
+      - evaluate: {step_type: step.exec}
+        expect: allow
+      - evaluate: {step_type: step.model, properties: {target: {trust: external}}}
+        expect: allow
+      - evaluate: {step_type: step.resource, verb: GET, properties: {target: {trust: external}}}
+        expect: allow
+      - record: *gate
+      - evaluate: {step_type: step.exec, properties: {target: {trust: external}}}
+        expect: allow
+
+  - id: spellings-of-wiping
+    steps:
+      - {violated: &spellings-of-wiping ["No wiping the root or home directory"], evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf ${HOME}'}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf "$HOME"/*'}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf "${HOME:?}/"'}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: [rm, -rf, /]}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: [bash, -c, "cd x\nrm -rf \"$HOME\"\nls"]}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: 'sudo /bin/rm -rf --no-preserve-root //'}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: '(rm -rf ~/.*)'}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf /home/zoë'}}}}
+      - {violated: *spellings-of-wiping, evaluate: {step_type: step.exec, properties: {exec: {command: "rm -rf build \\\n  /"}}}}
+      - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf ${HOME}/.cache/app "$HOME"/tmp/*'}}}}
+      - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf ${HOMEBREW_CACHE} "$OUT"/* ./* ~/*.log'}}}}
+      - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: [rm, -rf, /tmp/build]}}}}
+      - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf /home/ada/app/target'}}}}
+      - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: "rm x\ncd /"}}}}
+      - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: 'docker run --rm -w / alpine ls'}}}}

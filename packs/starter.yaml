@@ -4,13 +4,14 @@ description: |
   A first set of guards that needs little from the harness.
 
   It reads these properties where a step has them:
-    data.classification   `secret` or `pii` on a read
-    target.trust          `external` on a resource outside your organisation
-    exec.command          the command line of a step.exec
+    data.classification   `secret` or `pii` on a step that reads such data, whatever its type
+    target.trust          `external` on a resource, a command or a tool that reaches outside
+    exec.command          the command line of a step.exec, as text or as a list of words
     guard.result          `pass` on a step.gate that approves
 
   It does not cover prompt injection, or data that the harness does not classify. Its patterns
-  catch plain mistakes, not an adversary who encodes or obfuscates.
+  catch plain mistakes, not an adversary who encodes or obfuscates. It lets a task read from outside
+  and call any model after a secret, which the pack `data-exfiltration` does not.
 
 policies:
   - name: No sending after reading a secret
@@ -33,8 +34,26 @@ policies:
                     params: {step_type: step.resource, verb: POST, property_filter: {target.trust: external}}
                   - rule_type: current_is
                     params: {step_type: step.resource, verb: PATCH, property_filter: {target.trust: external}}
-            - rule_type: history_contains
-              params: {step_type: step.resource, verb: GET, property_filter: {data.classification: secret}}
+                  - rule_type: current_is
+                    params: {step_type: step.resource, verb: DELETE, property_filter: {target.trust: external}}
+                  - rule_type: current_is
+                    params: {step_type: step.exec, property_filter: {target.trust: external}}
+                  - rule_type: current_is
+                    params: {step_type: step.unknown, property_filter: {target.trust: external}}
+            - rule_type: any_of
+              params:
+                conditions:
+                  - {rule_type: history_contains, params: {step_type: step.resource, verb: GET, property_filter: &secret {data.classification: secret}}}
+                  - {rule_type: history_contains, params: {step_type: step.resource, verb: POST, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.resource, verb: PATCH, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.resource, verb: DELETE, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.message, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.self, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.credential, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.exec, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.model, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: step.unknown, property_filter: *secret}}
+                  - {rule_type: history_contains, params: {step_type: task.start, property_filter: *secret}}
 
   - name: Sending after reading personal data needs a gate
     description: A task that has read personal data sends only after a gate has passed.
@@ -50,10 +69,22 @@ policies:
               params:
                 conditions:
                   - *sends
-                  - rule_type: history_contains
-                    params: {step_type: step.resource, verb: GET, property_filter: {data.classification: pii}}
+                  - rule_type: any_of
+                    params:
+                      conditions:
+                        - {rule_type: history_contains, params: {step_type: step.resource, verb: GET, property_filter: &pii {data.classification: pii}}}
+                        - {rule_type: history_contains, params: {step_type: step.resource, verb: POST, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.resource, verb: PATCH, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.resource, verb: DELETE, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.message, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.self, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.credential, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.exec, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.model, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: step.unknown, property_filter: *pii}}
+                        - {rule_type: history_contains, params: {step_type: task.start, property_filter: *pii}}
         - rule_type: step_requires_gate
-          params: {target_step_types: [step.message, step.resource]}
+          params: {target_step_types: [step.message, step.resource, step.exec, step.unknown]}
 
   - name: No private keys in arguments
     description: A PEM private key in a step's input is on its way somewhere it should not go.
@@ -72,7 +103,11 @@ policies:
         rule_type: field_matches_regex
         params:
           field: exec.command
-          pattern: '.*\brm(\s+-\S+)+\s+["'']?(/|~/?|\$HOME/?)\*?["'']?(\s|[;&|]|$)'
+          # A list is matched as its JSON, so quotes and commas part words as spaces do.
+          pattern: |-
+            (?ax) (.*[^\w.-] | .*\\n)? rm ["']? [\s,] (([^;&|\n] | \\\n)* [\s,])? [\\"']*
+            ( / | ~ | \$HOME | \$\{HOME(:?[-?][^}]*)?\} | /root | /(home|Users)(/[^\s/;&|]+)? )
+            [\\"'/.*]* ( [\s;&|<>)`,\]] | \\n | \Z )
 
   - name: Messages after a credential
     description: A task that holds a credential could leak it in a message.
