@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use http::header::{CONNECTION, CONTENT_TYPE, HOST, ORIGIN, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, Limited};
 use serde::Serialize;
 use serde_json::json;
 
@@ -23,6 +23,9 @@ use crate::store::TaskKey;
 
 /// How long a client may take to send a body.
 const BODY_TIME: Duration = Duration::from_secs(30);
+/// How long, and how much, of the body of a refused caller is waited for.
+const STRANGER_TIME: Duration = Duration::from_secs(1);
+const STRANGER_BYTES: usize = 64 << 10;
 
 type Service = State<Arc<Shared>>;
 
@@ -133,9 +136,19 @@ async fn accept<T>(
     read: impl FnOnce(&mut Members) -> Result<T, Error>,
 ) -> Result<(Call, T), Refusal> {
     let (parts, body) = request.into_parts();
-    let call = shared.call("http", method, &parts.headers, &parts.extensions)?;
+    let admitted = shared.call("http", method, &parts.headers, &parts.extensions).and_then(|call| {
+        check_origin(&parts.headers).map_err(|error| shared.decider.refuse(&call, None, error))?;
+        Ok(call)
+    });
+    let call = match admitted {
+        Ok(call) => call,
+        Err(error) => {
+            // Over HTTP/2 an early answer resets the stream, and some clients then lose the answer.
+            let _ = tokio::time::timeout(STRANGER_TIME, Limited::new(body, STRANGER_BYTES).collect()).await;
+            return Err(error.into());
+        }
+    };
     let refuse = |error| shared.decider.refuse(&call, None, error);
-    check_origin(&parts.headers).map_err(refuse)?;
     let limits = &shared.decider.settings().limits;
     let too_slow = |_| Err(Error::invalid("request", "its body did not arrive in time"));
     let bytes = tokio::time::timeout(BODY_TIME, read_body(body, limits))
