@@ -13,4 +13,4 @@
           - rule_type: current_is
             params: {step_type: step.resource}
           - rule_type: history_contains
-            params: {step_type: step.resource, property_filter: {target.path: /vault}}
+            params: {step_type: step.resource, property_filter: {target.route: /vault}}

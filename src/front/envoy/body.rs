@@ -39,13 +39,17 @@ impl Content {
         let is_declared = media.iter().any(|part| part.ends_with("/json") || part.ends_with("+json"));
         // Envoy does not mark a body that it cut exactly between two chunks.
         let may_go_on = !request.has("content-length");
+        let is_form = media.iter().any(|part| part == "application/x-www-form-urlencoded");
         if !is_declared && !resembles_json(bytes, may_go_on) {
-            let is_form = media.iter().any(|part| part == "application/x-www-form-urlencoded");
             return Ok(Self::Other(if is_form {
                 form(bytes)
             } else {
                 String::from_utf8_lossy(bytes).into()
             }));
+        }
+        // `curl -d` calls JSON a form. That is harmless only while it has no fields as one.
+        if is_form && bytes.iter().any(|byte| b"=&".contains(byte)) {
+            return Err(refused("reads both as JSON and as a form; give JSON its own content type"));
         }
         match message::parse(bytes) {
             Ok(frame) => Ok(Self::Messages(frame)),

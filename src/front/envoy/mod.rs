@@ -117,7 +117,13 @@ impl Service {
         let (target, endpoints) = (Target::of(request)?, &self.settings.mcp_endpoints);
         let is_listed = endpoints.contains(&target.endpoint);
         let Some(frame) = calls else {
-            let is_protocol = matches!(content, Content::Empty) || content.frame().is_some();
+            let is_protocol = match (target.method.as_str(), content) {
+                ("GET" | "HEAD" | "OPTIONS" | "DELETE", Content::Empty) => true,
+                ("POST", Content::Messages(frame)) => {
+                    frame.messages.iter().all(|message| message.method.is_some() || message.id.is_some())
+                }
+                _ => false,
+            };
             return match (is_listed, is_protocol) {
                 (true, true) => Ok(Vec::new()),
                 (true, false) => Err(Error::invalid("body", "is not MCP, but goes to an MCP endpoint")),

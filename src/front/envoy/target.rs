@@ -60,6 +60,13 @@ impl FromStr for Endpoint {
     }
 }
 
+/// The path without what many servers ignore in it: letter case, `;` parameters and a final slash.
+fn route_of(path: &str) -> String {
+    let segments = path.split('/').filter_map(|segment| segment.split(';').next());
+    let segments: Vec<_> = segments.filter(|segment| !segment.is_empty()).collect();
+    format!("/{}", segments.join("/")).to_lowercase()
+}
+
 pub(super) struct Target<'a> {
     /// In upper case.
     pub method: String,
@@ -98,8 +105,8 @@ impl<'a> Target<'a> {
     pub fn resource_step(&self, agent: &str, task: &str, content: &Content) -> Result<Behavior, Error> {
         let Endpoint { host, port, path } = &self.endpoint;
         let port = port.map(|port| format!(":{port}")).unwrap_or_default();
-        let target =
-            json!({"host": host, "path": path, "url": format!("{}://{host}{port}{path}", self.scheme)});
+        let url = format!("{}://{host}{port}{path}", self.scheme);
+        let target = json!({"host": host, "path": path, "route": route_of(path), "url": url});
         let mut step =
             Behavior::new(agent, task, StepType::Resource, format!("{} {host}{path}", self.method))
                 .with_verb(self.verb())

@@ -21,14 +21,14 @@ async fn a_request_becomes_a_resource_step_and_is_recorded_at_once() {
     let put = HttpRequest {
         method: "PUT".into(),
         host: "Tools.Test.:8443".into(),
-        path: "/a%20b//c?q=1&q=%32".into(),
+        path: "/a%20b//C;v/?q=1&q=%32".into(),
         ..post(r#"{"method": "card", "ID": "\u0041"}"#)
     };
     assert_eq!(ask(&server, put).await, None);
     let step = history(&server, AGENT, "standing").await.remove(0);
     assert_eq!((step.step_type(), step.verb()), (pb::StepType::Resource, pb::Verb::Patch));
-    assert_eq!(step.step_name, "PUT tools.test/a b/c");
-    let target = json!({"host": "tools.test", "path": "/a b/c", "url": "http://tools.test:8443/a b/c"});
+    assert_eq!(step.step_name, "PUT tools.test/a b/C;v/");
+    let target = json!({"host": "tools.test", "path": "/a b/C;v/", "route": "/a b/c", "url": "http://tools.test:8443/a b/C;v/"});
     assert_eq!(step.properties, to_struct(&json!({"target": target})));
     assert_eq!(
         step.input,
@@ -67,6 +67,13 @@ async fn policies_see_into_any_body_and_a_call_names_its_host() {
         assert_denied(ask(&server, http(body)).await, 403, "pii_in_request");
         assert_eq!(ask(&server, http(&body.replace("top", "no"))).await, None, "{body}");
     }
+    let as_form = |body| with_headers(post(body), &[("content-type", "application/x-www-form-urlencoded")]);
+    assert_denied(
+        ask(&server, as_form(r#"{"a": "&note=top+secret&b="}"#)).await,
+        403,
+        "both as JSON and as a form",
+    );
+    assert_eq!(ask(&server, as_form(r#"{"a": "note"}"#)).await, None);
     assert_denied(ask(&server, request("GET", "/?top%20secret")).await, 403, "pii_in_request");
     let elsewhere = HttpRequest { host: "elsewhere.test".into(), ..post(tool_call(1, "any")) };
     assert_denied(ask(&server, elsewhere).await, 200, "domain_allowlist");
@@ -117,7 +124,11 @@ async fn listed_endpoints_take_only_mcp_and_mcp_goes_only_to_them() {
     assert_eq!(ask(&server, request("GET", "/mcp")).await, None);
     assert_eq!(ask(&server, post(tool_call(2, "read"))).await, None);
     assert_denied(ask(&server, post(tool_call(3, "forbidden"))).await, 200, "no forbidden tool");
-    assert_denied(ask(&server, post("[1]")).await, 403, "is not MCP");
+    let put =
+        HttpRequest { method: "PUT".into(), ..post(json!({"jsonrpc": "2.0", "id": 1, "method": "ping"})) };
+    for other in [post("[1]"), post(json!({"action": "wire"})), put, request("PATCH", "/mcp")] {
+        assert_denied(ask(&server, other).await, 403, "is not MCP");
+    }
     let disguised = HttpRequest { path: "/send".into(), ..post(tool_call(4, "read")) };
     assert_denied(ask(&server, disguised).await, 200, "--envoy-mcp-endpoint");
     assert_eq!(step_names(&server, AGENT, "standing").await, ["GET tools.test/vault", "read"]);

@@ -92,7 +92,7 @@ async fn envoy_allows_a_request_and_blocks_it_after_a_tainting_one() {
     let send = || client.post(envoy.url("/send")).json(&json!({"text": "hello"}));
 
     Reply::of(send()).await.ok();
-    Reply::of(client.get(envoy.url("/vault"))).await.ok();
+    Reply::of(client.get(envoy.url("/Vault;v=1/"))).await.ok();
     assert_reply(Reply::of(send()).await, 403, "No writing after reading the vault");
     // The agent cannot start afresh under another name.
     assert_reply(Reply::of(send().header("x-pathwarden-agent", "fresh")).await, 403, "No writing");
