@@ -59,7 +59,7 @@ def engine(benchmark: str) -> None:
     ours, kyvvu, rust = in_turns(ROUNDS, runs).values()
     for steps in ("20 steps", "10000 steps"):
         row(f"10 policies, {steps}", ours[steps], "kyvvu-engine", kyvvu[steps], "ns")
-    for steps in ("0 steps", "1000 steps", "10000 steps"):
+    for steps in ("0 steps", "1000 steps", "10000 steps", "20 steps, blocked"):
         row(f"10 policies, {steps}", ours[steps], "itself at 20 steps", ours["20 steps"], "ns")
     short, long = ours["values, 100 steps"], ours["values, 10000 steps"]
     row("the rules that follow values, 10000 steps", long, "itself at 100 steps", short, "ns")

@@ -22,6 +22,23 @@ struct Bench {
 }
 
 impl Bench {
+    fn engine(&self, policies: &Policies, steps: usize) -> Fallible<Engine> {
+        let engine = Engine::new(policies.clone());
+        self.history.iter().cycle().take(steps).try_for_each(|step| engine.record(step).map(drop))?;
+        Ok(engine)
+    }
+
+    /// The intended step, aimed at a host that is not allowed.
+    fn blocked(&self, policies: &Policies) -> Fallible<timing::Case<'_>> {
+        let engine = self.engine(policies, 20)?;
+        let stray = self.intended.clone().with_property("target", json!({"host": "stray.test"}));
+        let decide = move || engine.evaluate(black_box(&stray), &self.context);
+        if !decide()?.blocked {
+            return Err("blocked: the step is not blocked".into());
+        }
+        Ok(("20 steps, blocked".into(), Box::new(move || drop(black_box(decide())))))
+    }
+
     fn case(
         &self,
         name: &str,
@@ -29,8 +46,7 @@ impl Bench {
         steps: usize,
         violations_only: bool,
     ) -> Fallible<timing::Case<'_>> {
-        let engine = Engine::new(policies.clone());
-        self.history.iter().cycle().take(steps).try_for_each(|step| engine.record(step).map(drop))?;
+        let engine = self.engine(policies, steps)?;
         let evaluate = if violations_only { Engine::evaluate_violations } else { Engine::evaluate };
         let decide = move || evaluate(&engine, black_box(&self.intended), &self.context);
         if decide()?.action != Action::Allow {
@@ -97,6 +113,7 @@ fn main() -> Fallible<()> {
     for steps in [0, 20, 1_000, 10_000] {
         cases.push(bench.case(&format!("{steps} steps"), &ten, steps, false)?);
     }
+    cases.push(bench.blocked(&ten)?);
     cases.push(bench.case("10 policies, violations only", &ten, 20, true)?);
     cases.push(bench.case("1000 policies, violations only", &thousand, 20, true)?);
     for (name, text) in [

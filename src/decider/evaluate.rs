@@ -1,4 +1,4 @@
-//! Judges a step before it runs, or an agent before it starts.
+//! Judges a step before it runs.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,7 @@ use super::record::Recording;
 use super::{Call, Decider, Event, Recorded, Role, Subject, key_of};
 use crate::engine::{Decision, Detail, Fault, InFlight, Past, Question};
 use crate::model::json::excerpt;
-use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object, Obligation, StepType};
+use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Obligation, StepType};
 use crate::policy::PolicySet;
 use crate::rules::Cells;
 use crate::store::{Change, Standing, StoredStep, TaskState, View};
@@ -339,47 +339,5 @@ impl Decider {
         let Evaluation { admission, accepts_obligations, .. } = *request;
         let subject = Subject::Step { step, admission, accepts_obligations, sent, history };
         self.emit(Event::Decided { call, set, subject, context: &request.context, result });
-    }
-
-    pub fn evaluate_registration(
-        &self,
-        call: &Call,
-        agent_data: &Object,
-        context: &EvalContext,
-        detail: Detail,
-    ) -> Result<Evaluated, Error> {
-        let mut context = Cow::Borrowed(context);
-        // A caller bound to one agent cannot shed that agent's policies by leaving its id out.
-        if context.agent_id.as_ref().is_none_or(String::is_empty)
-            && let Some(agents) = call.caller.agents.as_ref().filter(|agents| agents.len() == 1)
-        {
-            context.to_mut().agent_id = agents.first().cloned();
-        }
-        let agent = context.agent_id.clone().unwrap_or_default();
-        let limits = &self.settings.limits;
-        let checks = || {
-            Some(&agent)
-                .filter(|id| !id.is_empty())
-                .map_or(Ok(()), |id| limits.check_id("context.agent_id", id))?;
-            limits.check_depth("agent_data", Some(agent_data))?;
-            limits.check_context(&context)?;
-            call.caller.require(&[Role::Agent], &agent)?;
-            self.admit()
-        };
-        checks().map_err(|error| self.refuse(call, None, error))?;
-
-        self.complete_context(&agent, &mut context);
-        let set = self.set.load();
-        let decision = self
-            .judge(&set, &agent)
-            .registration(agent_data, Question { context: &context, clock: &call.now, detail });
-        let (mut result, explanation) =
-            decision.finish(&set, detail.explain.then(|| "the agent's registration".into()));
-        let subject = Subject::Registration { agent_data };
-        self.emit(Event::Decided { call, set: &set, subject, context: &context, result: &result });
-        if detail.violations_only {
-            result.policies.keep_violated();
-        }
-        Ok(Evaluated { result, action_id: None, explanation, recorded: None })
     }
 }

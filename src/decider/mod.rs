@@ -9,6 +9,7 @@ mod glance;
 mod limits;
 mod lineage;
 mod record;
+mod registration;
 mod tasks;
 mod turn;
 
