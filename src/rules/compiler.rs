@@ -30,13 +30,23 @@ pub(crate) struct Compiler<'a> {
     scope: PolicyScope,
     max_depth: usize,
     depth: usize,
+    /// Under an odd number of `not`s, where a pass is what blocks.
+    negated: bool,
     pub needs: Needs,
     pub warnings: Vec<Problem>,
 }
 
 impl<'a> Compiler<'a> {
     pub fn new(rules: &'a Rules, scope: PolicyScope, max_depth: usize) -> Self {
-        Self { rules, scope, max_depth, depth: 0, needs: Needs::default(), warnings: Vec::new() }
+        Self {
+            rules,
+            scope,
+            max_depth,
+            depth: 0,
+            negated: false,
+            needs: Needs::default(),
+            warnings: Vec::new(),
+        }
     }
 
     /// Compiles a mapping that has `rule_type` and `params`.
@@ -83,6 +93,10 @@ impl<'a> Compiler<'a> {
     #[cfg(feature = "cel")]
     pub(super) fn scope(&self) -> PolicyScope {
         self.scope
+    }
+
+    pub(super) fn is_negated(&self) -> bool {
+        self.negated
     }
 
     pub(super) fn warn(&mut self, at: Position, message: impl Into<String>, help: impl Into<String>) {
@@ -268,7 +282,10 @@ pub(super) fn compound_rules() -> Vec<RuleSpec> {
         list(RuleSpec::new("all_of", "Every condition passes.", |p, c| children(p, c).map(Node::all))),
         list(RuleSpec::new("any_of", "At least one condition passes.", |p, c| children(p, c).map(Node::any))),
         RuleSpec::new("not", "The condition is violated.", |params, compiler| {
-            params.required("condition", |node, name| compiler.nested(node, name)).map(Node::negated)
+            compiler.negated = !compiler.negated;
+            let condition = params.required("condition", |node, name| compiler.nested(node, name));
+            compiler.negated = !compiler.negated;
+            condition.map(Node::negated)
         })
         .in_both_scopes()
         .required("condition", ParamKind::Condition, "It has a `rule_type` and `params`.")
@@ -276,7 +293,7 @@ pub(super) fn compound_rules() -> Vec<RuleSpec> {
     ]
 }
 
-/// Refuses a limit that reads `output`, and so could never apply to the step being judged.
+/// Refuses fields of the step being judged that read `output`, and so could never have a value.
 pub(super) fn without_output<'a>(
     fields: impl IntoIterator<Item = &'a Field>,
     at: Position,
@@ -284,7 +301,7 @@ pub(super) fn without_output<'a>(
     match fields.into_iter().find(|field| field.root() == Root::Output) {
         Some(field) => Err(Problem::new(
             at,
-            format!("a window cannot read `{field}`: a step has no output when it is judged"),
+            format!("the rule cannot read `{field}`: a step has no output when it is judged"),
         )),
         None => Ok(()),
     }

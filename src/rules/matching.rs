@@ -5,7 +5,7 @@ use imbl::OrdMap;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::compiler::{non_empty, seconds};
+use super::compiler::{non_empty, seconds, without_output};
 use super::monitor::{Seen, Slot, State, Watch};
 use super::registry::{ParamKind, RuleSpec};
 use super::selector::{Filter, Selector};
@@ -99,6 +99,7 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
         terms.own_fields.push(compiler.field(own, theirs.at, Tense::Intended)?);
         terms.their_fields.push(compiler.field(theirs.text("fields")?, theirs.at, Tense::Earlier)?);
     }
+    without_output(&terms.own_fields, listed.at)?;
     terms.single_use = params.optional("single_use", document::Node::flag)?.unwrap_or(false);
     Ok(terms.compile(compiler))
 }
@@ -117,6 +118,25 @@ fn key_of<'a>(fields: &'a [Field], step: &Behavior, tense: Tense) -> Result<Key,
         text.push('\n');
     }
     Ok(Sha256::digest(text).first_chunk().copied().unwrap_or_default())
+}
+
+/// The first of the fields that holds a number which others would have been read as, too.
+pub(super) fn rounded_field<'a>(fields: &'a [Field], step: &Behavior, tense: Tense) -> Option<&'a Field> {
+    fn is_rounded(value: &Value) -> bool {
+        match value {
+            Value::Number(number) => {
+                number.is_f64() && number.as_f64().is_some_and(|x| x.abs() >= 9_007_199_254_740_992.0)
+            }
+            Value::Array(items) => items.iter().any(is_rounded),
+            Value::Object(members) => members.values().any(is_rounded),
+            _ => false,
+        }
+    }
+    fields.iter().find(|field| is_rounded(&field.of_step(step, tense)))
+}
+
+pub(super) fn not_exact(field: &Field) -> Undecided {
+    Undecided::new(format!("`{field}` has a number too large to be read exactly; send it as text"))
 }
 
 /// When each unspent permit was given, by its values and position.
@@ -152,6 +172,8 @@ pub(super) struct Terms {
     own_fields: Vec<Field>,
     their_fields: Vec<Field>,
     single_use: bool,
+    /// Under `not` a match forbids, so one that is in doubt must count.
+    negated: bool,
 }
 
 impl Terms {
@@ -164,11 +186,13 @@ impl Terms {
             own_fields: Vec::new(),
             their_fields: Vec::new(),
             single_use: false,
+            negated: false,
         }
     }
 
-    pub fn compile(self, compiler: &mut Compiler<'_>) -> Node {
-        let mut identity = format!("{:?} {:?}", self.required.identity(), self.their_fields);
+    pub fn compile(mut self, compiler: &mut Compiler<'_>) -> Node {
+        self.negated = compiler.is_negated();
+        let mut identity = format!("{:?} {:?} {}", self.required.identity(), self.their_fields, self.negated);
         let mut kinds = self.required.kinds();
         if self.single_use {
             identity += &format!(" {:?} {:?} {:?}", self.target.identity(), self.own_fields, self.freshness);
@@ -190,8 +214,10 @@ impl Terms {
             let is_stale = |permit| self.freshness.exceeded(permit, (seen.position, seen.at)).is_some();
             while permits.take_oldest(key).is_some_and(is_stale) {}
         }
-        if seen.hold.is_none()
-            && self.required.matches(seen.step, Tense::Earlier)
+        let is_certain =
+            || seen.hold.is_none() && rounded_field(&self.their_fields, seen.step, Tense::Earlier).is_none();
+        if self.required.matches(seen.step, Tense::Earlier)
+            && (self.negated || is_certain())
             && let Ok(key) = key_of(&self.their_fields, seen.step, Tense::Earlier)
         {
             if !self.single_use {
@@ -199,7 +225,8 @@ impl Terms {
             }
             permits.overflowed |= permits.open.len() >= MAX_PERMITS;
             if !permits.overflowed {
-                permits.open.insert((key, seen.position), seen.at);
+                // A step does not age while it is in flight.
+                permits.open.insert((key, seen.position), seen.hold.map_or(seen.at, |_| Time::MAX_UTC));
             }
         }
     }
@@ -225,6 +252,9 @@ impl Condition for Permitted {
             return Err(Undecided::new(format!(
                 "the task has more than {MAX_PERMITS} earlier steps to match"
             )));
+        }
+        if let Some(field) = rounded_field(&self.terms.own_fields, check.step, Tense::Intended) {
+            return Err(not_exact(field));
         }
         Ok(matches!(self.permit(check), Some((_, None))))
     }

@@ -79,7 +79,8 @@ impl Model {
         let mut verdict = Verdict { outcomes: Vec::new(), score: 0.0 };
         for policy in self.policies.iter().filter(applies) {
             let passes = |length| {
-                Scan { model: self, history: &path[..length], step, context }.outcome(policy) == Some(true)
+                Scan { model: self, history: &path[..length], step, context, negated: false }.outcome(policy)
+                    == Some(true)
             };
             let violated = !(completed..=path.len()).all(passes);
             let rank = ["low", "medium", "high", "critical"]
@@ -140,6 +141,8 @@ pub struct Scan<'a> {
     pub history: &'a [Kept],
     pub step: &'a Value,
     context: &'a Value,
+    /// Under an odd number of `not`s.
+    pub negated: bool,
 }
 
 impl Scan<'_> {
@@ -157,7 +160,7 @@ impl Scan<'_> {
         match condition["rule_type"].as_str().unwrap() {
             "all_of" => until(false),
             "any_of" => until(true),
-            "not" => self.outcome(&p["condition"]).map(|passed| !passed),
+            "not" => Scan { negated: !self.negated, ..*self }.outcome(&p["condition"]).map(|passed| !passed),
             "window_limit" => self.within_window(p),
             "expression" if p["expression"] == "step.input.flag" => self.step["input"]["flag"].as_bool(),
             "expression" => Some(self.step["step_name"] == "read"),

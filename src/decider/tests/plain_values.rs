@@ -28,9 +28,9 @@ impl Scan<'_> {
     /// Whether the step at `index` still permits one at the index `later`.
     pub fn is_fresh(&self, p: &Value, index: usize, later: usize, now: Time) -> bool {
         let kept = &self.history[index];
-        !kept.in_flight
+        let is_recent = p["within_seconds"].as_i64().is_none_or(|most| (now - kept.at).num_seconds() <= most);
+        (if kept.in_flight { self.negated } else { is_recent })
             && p["within_steps"].as_u64().is_none_or(|most| (later - index) as u64 <= most)
-            && p["within_seconds"].as_i64().is_none_or(|most| (now - kept.at).num_seconds() <= most)
     }
 
     pub fn has_match(&self, p: &Value) -> bool {

@@ -15,6 +15,8 @@ use regex::Regex;
 pub(super) const CHARGE: &str = "@charge";
 /// `MATCHES(text, index of a pattern)`.
 pub(super) const MATCHES: &str = "@matches";
+/// `DURATION(value)` is `value`, unless that is a text of which `duration` would read only the start.
+pub(super) const DURATION: &str = "@duration";
 
 const BUDGET: u64 = 500_000;
 const BYTES_PER_UNIT: usize = 64;
@@ -56,6 +58,12 @@ fn constant(call: &FunctionContext<'_, '_>) -> u64 {
         .get(1)
         .and_then(|arg| arg.as_ref().downcast_ref::<CelInt>())
         .map_or(0, |n| n.inner().unsigned_abs())
+}
+
+fn is_duration(text: &str) -> bool {
+    static FORM: LazyLock<Option<Regex>> =
+        LazyLock::new(|| Regex::new(r"^[-+]?(0|(([0-9]+\.?[0-9]*|\.[0-9]+)(ns|us|ms|s|m|h))+)$").ok());
+    FORM.as_ref().is_some_and(|form| form.is_match(text))
 }
 
 fn refusal() -> ExecutionError {
@@ -101,8 +109,13 @@ impl Meter {
             meter.pay(|| (text.inner().len() / SEARCHED_BYTES_PER_UNIT) as u64)?;
             Ok(CowVal::owned(CelBool::from(pattern.is_match(text.inner()))))
         });
+        let duration: Function = Box::new(|call| {
+            let value = std::mem::take(&mut call.args).into_iter().next().ok_or_else(refusal)?;
+            let text = value.as_ref().downcast_ref::<CelString>();
+            if text.is_some_and(|text| !is_duration(text.inner())) { Err(refusal()) } else { Ok(value) }
+        });
         let mut context = Context::with_env(Arc::clone(&ENV));
-        for (name, function) in [(CHARGE, charge), (MATCHES, matches)] {
+        for (name, function) in [(CHARGE, charge), (MATCHES, matches), (DURATION, duration)] {
             context.add_function::<Function, _>(name, function).map_err(|_| refusal())?;
         }
         Ok(context)

@@ -7,7 +7,7 @@ use cel::IdedExpr;
 use cel::common::ast::{CallExpr, ComprehensionExpr, EntryExpr, Expr, LiteralValue};
 use regex::{Regex, RegexBuilder};
 
-use super::meter::{CHARGE, ENV, MATCHES};
+use super::meter::{CHARGE, DURATION, ENV, MATCHES};
 use crate::model::json;
 
 const MAX_SOURCE_BYTES: usize = 4096;
@@ -23,7 +23,7 @@ const CONTEXT_MEMBERS: &str = "agent_id task_id environment risk_classification 
     agent_owner agent_allowed_tools user_settings cross_execution_counts project_root metadata";
 const TYPES: &str = "bool bytes double int list map null_type string type uint";
 /// Only functions whose cost is linear in their operands.
-const FUNCTIONS: &str = "size int uint double string bytes type dyn timestamp duration";
+const FUNCTIONS: &str = "size bool int uint double string bytes type dyn timestamp duration";
 const METHODS: &str = "size contains startsWith endsWith lowerAscii upperAscii trim split substring orValue hasValue \
     getFullYear getMonth getDate getDayOfMonth getDayOfWeek getDayOfYear getHours getMinutes getSeconds getMilliseconds";
 
@@ -169,7 +169,13 @@ impl Pass {
                     .as_deref_mut()
                     .into_iter()
                     .chain(&mut called.args)
-                    .try_for_each(|arg| self.operand(arg, depth))
+                    .try_for_each(|arg| self.operand(arg, depth))?;
+                if called.func_name == "duration" {
+                    for arg in &mut called.args {
+                        arg.expr = call(DURATION, std::mem::take(arg), 0);
+                    }
+                }
+                Ok(())
             }
             Expr::Struct(_) | Expr::Unspecified => Err("it builds a message, or is incomplete".into()),
         }

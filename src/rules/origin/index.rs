@@ -1,85 +1,20 @@
 //! What a task has read, as digests that a value can be looked up in without a scan.
 
-use std::collections::HashSet;
+use std::num::NonZeroU64;
 
 use imbl::OrdMap;
-use serde_json::Value;
 
-use crate::model::{Behavior, Object, json};
+use super::echoes::Echoes;
+use super::phrase::{Phrase, UNTRUSTED_RUN, all_runs, covering_runs, readings};
+use super::place::{Place, Repeats, Walk};
+use crate::model::{Behavior, Object};
 use crate::rules::monitor::State;
-use crate::rules::text::{Link, digest, fold, pieces, tokens, words};
+use crate::rules::text::{account, digest, fold, groups, links_in, spellings, tokens, words};
 
-/// Untrusted text is kept as runs of up to this many words. Erring here finds too much, never too
-/// little.
-const UNTRUSTED_RUN: usize = 2;
 /// Trusted text is kept as runs of up to this many tokens.
 const TRUSTED_RUN: usize = 3;
-
-/// Where a text stands in a result.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(super) enum Place {
-    /// It is all that there is, however it is wrapped.
-    Alone,
-    /// A key, an item of a list, or one of several members.
-    Field,
-    /// Inside one of a list of objects, such as a message in an inbox.
-    Record,
-}
-
-/// Visits each text and number, and with `keys` each key too.
-pub(super) fn each_text(value: &Value, place: Place, visit: &mut impl FnMut(&str, Place), keys: bool) {
-    let at_least_field = if place == Place::Alone { Place::Field } else { place };
-    match value {
-        Value::Object(members) => each_member(members, place, visit, keys),
-        Value::Array(items) => {
-            for item in items {
-                let place = match item {
-                    Value::Object(members) if members.len() > 1 => Place::Record,
-                    _ => at_least_field,
-                };
-                each_text(item, place, visit, keys);
-            }
-        }
-        Value::String(_) | Value::Number(_) => visit(&json::text(value), place),
-        Value::Null | Value::Bool(_) => {}
-    }
-}
-
-pub(super) fn each_member(members: &Object, place: Place, visit: &mut impl FnMut(&str, Place), keys: bool) {
-    let field = if place == Place::Alone { Place::Field } else { place };
-    for (key, value) in members {
-        if keys {
-            visit(key, field);
-        }
-        each_text(value, if members.len() > 1 { field } else { place }, visit, keys);
-    }
-}
-
-/// A text in both of the forms in which it is looked up.
-pub(super) struct Phrase {
-    pub tokens: Vec<String>,
-    pub words: Vec<u64>,
-}
-
-impl Phrase {
-    pub fn new(folded: &str) -> Self {
-        Self::of(tokens(folded))
-    }
-
-    pub fn of(tokens: Vec<String>) -> Self {
-        Self { words: words(tokens.iter().map(String::as_str)), tokens }
-    }
-}
-
-/// Every run of one to `longest` items.
-fn all_runs<T>(items: &[T], longest: usize) -> impl Iterator<Item = &[T]> {
-    (1..=longest).flat_map(|length| items.windows(length))
-}
-
-/// The fewest of [`all_runs`] that vouch for all of `items`.
-fn covering_runs<T>(items: &[T], longest: usize) -> impl Iterator<Item = &[T]> {
-    items.windows(items.len().clamp(1, longest))
-}
+/// A field with no more groups of letters and digits than this has all of its runs kept.
+const SHORT_FIELD: usize = 8;
 
 /// What a digest in [`Index::marks`] stands for.
 #[derive(Hash)]
@@ -87,17 +22,20 @@ enum Mark<'a> {
     Trusted(&'a [String]),
     TrustedHost(&'a str),
     LinkInRecord(&'a [String]),
-    WholeField(&'a [u64]),
+    WholeField(u64),
+    /// The letters and digits of a part of a short field.
+    InShortField(&'a str),
 }
 
-/// Where a run of untrusted words was read.
-#[derive(Clone, Copy)]
+/// Where a run of untrusted words, or an end of a number, was read.
+#[derive(Clone, Copy, PartialEq)]
 struct Sighting {
     first: u32,
-    /// The digest of the field that it was first read in; `None` if that was no field.
-    field: Option<std::num::NonZeroU64>,
+    /// The identity of the field that it was first read in; `None` if that was no field.
+    field: Option<NonZeroU64>,
     /// The first step that had it anywhere else, or zero.
     elsewhere: u32,
+    only_in_short_fields: bool,
 }
 
 #[derive(Clone, Default)]
@@ -106,6 +44,8 @@ pub(super) struct Index {
     marks: OrdMap<u64, ()>,
     /// The first step with untrusted output.
     pub exposed_at: Option<u32>,
+    /// The first step of whose untrusted output only a part was recorded.
+    pub cut_at: Option<u32>,
     /// Something did not fit.
     pub overflowed: bool,
 }
@@ -134,76 +74,108 @@ impl Index {
         self.marks.contains_key(&digest(mark))
     }
 
-    pub fn read(&mut self, step: &Behavior, output: &Object, position: u32, trusted: bool, most: usize) {
-        let echoes = Echoes::of(step);
-        let mut visit = |text: &str, place| {
-            if self.overflowed {
-                return;
+    fn sight(&mut self, key: u64, new: Sighting, most: usize) {
+        let Some(known) = self.untrusted.get(&key).copied() else {
+            if self.has_room(most) {
+                self.untrusted.insert(key, new);
             }
-            let folded = fold(text);
-            if trusted {
-                self.read_trusted(&folded, &echoes, most);
-            } else {
-                self.read_untrusted(&folded, place, position, &echoes, most);
-            }
+            return;
         };
-        each_member(output, Place::Alone, &mut visit, true);
+        let both = Sighting {
+            elsewhere: if known.elsewhere == 0 && known.field != new.field {
+                new.first
+            } else {
+                known.elsewhere
+            },
+            only_in_short_fields: known.only_in_short_fields && new.only_in_short_fields,
+            ..known
+        };
+        if both != known {
+            self.untrusted.insert(key, both);
+        }
     }
 
-    fn read_trusted(&mut self, folded: &str, echoes: &Echoes, most: usize) {
-        let tokens = tokens(folded);
-        let spelt: Vec<_> = tokens.iter().map(|token| words([token.as_str()])).collect();
-        for (run, spelling) in all_runs(&tokens, TRUSTED_RUN).zip(all_runs(&spelt, TRUSTED_RUN)) {
-            if !echoes.has(&spelling.concat()) {
+    pub fn read(&mut self, step: &Behavior, output: &Object, position: u32, trusted: bool, most: usize) {
+        let (echoes, repeats) = (Echoes::of(step), Repeats::of(output));
+        let visit = |text: &str, place| {
+            if self.overflowed || (place == Place::Alone && repeats.has(text)) {
+                return;
+            }
+            if trusted {
+                self.read_trusted(text, &echoes, most);
+            } else {
+                self.read_untrusted(text, place, position, &echoes, most);
+            }
+        };
+        Walk { keys: |_| true, visit }.object(output);
+    }
+
+    fn read_trusted(&mut self, text: &str, echoes: &Echoes, most: usize) {
+        let (folded, links) = (fold(text), links_in(text));
+        let tokens = tokens(&folded);
+        let mut wholes = account::numbers_in(&folded);
+        wholes.extend(links.iter().map(|link| link.whole()));
+        for run in all_runs(&tokens, TRUSTED_RUN).chain(wholes.chunks(1)) {
+            if !echoes.has(&run.join(" ")) {
                 self.mark(Mark::Trusted(run), most);
             }
         }
-        for link in pieces(folded).filter_map(Link::parse) {
-            if !echoes.has(&words([link.host.as_str()])) {
-                self.mark(Mark::TrustedHost(&link.host), most);
+        for link in links.iter().filter(|link| !echoes.has(&link.name)) {
+            self.mark(Mark::TrustedHost(&link.host), most);
+        }
+    }
+
+    fn read_untrusted(&mut self, text: &str, place: Place, position: u32, echoes: &Echoes, most: usize) {
+        self.exposed_at.get_or_insert(position);
+        let field = (place != Place::Alone).then(|| Phrase::new(&fold(text)));
+        let identity = field.as_ref().map(Phrase::identity);
+        if let Some(field) =
+            field.as_ref().filter(|field| !field.words.is_empty() && !echoes.has(&field.text()))
+        {
+            self.mark(Mark::WholeField(field.identity()), most);
+        }
+        for spelling in spellings(text) {
+            let readings = readings(&spelling);
+            let short_field = field
+                .as_ref()
+                .filter(|_| readings.iter().all(|reading| groups(reading).len() <= SHORT_FIELD));
+            let sighting = Sighting {
+                first: position,
+                field: identity.and_then(NonZeroU64::new),
+                elsewhere: 0,
+                only_in_short_fields: short_field.is_some(),
+            };
+            account::each_end(&spelling, |end| self.sight(end, sighting, most));
+            for reading in &readings {
+                all_runs(&words(reading), UNTRUSTED_RUN)
+                    .for_each(|run| self.sight(digest(run), sighting, most));
+                if let Some(field) = short_field {
+                    self.read_parts(reading, field, most);
+                }
+            }
+        }
+        if place == Place::Record {
+            for link in links_in(text).iter().map(|link| link.whole()).filter(|link| !echoes.has(link)) {
+                self.mark(Mark::LinkInRecord(&[link]), most);
             }
         }
     }
 
-    fn read_untrusted(&mut self, folded: &str, place: Place, position: u32, echoes: &Echoes, most: usize) {
-        self.exposed_at.get_or_insert(position);
-        let phrase = Phrase::new(folded);
-        let field = std::num::NonZeroU64::new(digest(&phrase.words)).filter(|_| place != Place::Alone);
-        if field.is_some() && !echoes.has(&phrase.words) {
-            self.mark(Mark::WholeField(&phrase.words), most);
-        }
-        // The one form can drop words, and in serialised text an escape runs into the next word.
-        let mut readings = vec![phrase.words, words(pieces(folded))];
-        if folded.contains('\\') {
-            let unescaped = ["\\n", "\\r", "\\t"]
-                .iter()
-                .fold(folded.into(), |text: String, escape| text.replace(escape, " "));
-            readings.push(Phrase::new(&unescaped).words);
-        }
-        readings.dedup();
-        for run in readings.iter().flat_map(|words| all_runs(words, UNTRUSTED_RUN)) {
-            let key = digest(run);
-            let sighting = match self.untrusted.get(&key).copied() {
-                None if self.has_room(most) => Sighting { first: position, field, elsewhere: 0 },
-                Some(known) if known.elsewhere == 0 && known.field != field => {
-                    Sighting { elsewhere: position, ..known }
-                }
-                _ => continue,
-            };
-            self.untrusted.insert(key, sighting);
-        }
-        if place == Place::Record {
-            for link in pieces(folded).filter_map(Link::within).map(|link| Phrase::of(vec![link.whole()])) {
-                if !echoes.has(&link.words) {
-                    self.mark(Mark::LinkInRecord(&link.tokens), most);
-                }
+    /// Keeps those parts of a short field that its runs of words do not tell for certain.
+    fn read_parts(&mut self, reading: &str, field: &Phrase, most: usize) {
+        let whole = field.letters();
+        for run in all_runs(&groups(reading), SHORT_FIELD) {
+            let part = run.concat();
+            if part != whole && (run.len() > UNTRUSTED_RUN || account::ends(&part).is_some()) {
+                self.mark(Mark::InShortField(&part), most);
             }
         }
     }
 
     pub fn trusts(&self, value: &Phrase) -> bool {
-        !value.tokens.is_empty()
-            && covering_runs(&value.tokens, TRUSTED_RUN).all(|run| self.is_marked(Mark::Trusted(run)))
+        let is_trusted = |run| self.is_marked(Mark::Trusted(run));
+        (!value.tokens.is_empty() && covering_runs(&value.tokens, TRUSTED_RUN).all(is_trusted))
+            || (value.number.is_some() && is_trusted(value.number.as_slice()))
     }
 
     pub fn trusts_host(&self, host: &str) -> bool {
@@ -215,40 +187,32 @@ impl Index {
     }
 
     pub fn has_field(&self, value: &Phrase) -> bool {
-        self.is_marked(Mark::WholeField(&value.words))
+        self.is_marked(Mark::WholeField(value.identity()))
     }
 
     /// The step by which untrusted output had shown all of the value. Without `whole_fields`, a
     /// field that is the value and nothing more does not count.
     pub fn source_of(&self, value: &Phrase, whole_fields: bool) -> Option<u32> {
-        let itself = std::num::NonZeroU64::new(digest(&value.words));
-        let mut newest = None;
-        for run in covering_runs(&value.words, UNTRUSTED_RUN) {
-            let seen = self.untrusted.get(&digest(run))?;
-            let position = if whole_fields || seen.field != itself { seen.first } else { seen.elsewhere };
-            newest = newest.max(Some((position > 0).then_some(position)?));
-        }
-        newest
-    }
-}
-
-/// The words of a step's own input.
-struct Echoes(HashSet<u64>);
-
-impl Echoes {
-    fn of(step: &Behavior) -> Self {
-        let mut runs = HashSet::new();
-        let mut visit = |text: &str, _| {
-            let folded = fold(text);
-            for words in [Phrase::new(&folded).words, words(pieces(&folded))] {
-                runs.extend(all_runs(&words, UNTRUSTED_RUN).map(digest));
+        let itself = NonZeroU64::new(value.identity());
+        let source = |keys: &mut dyn Iterator<Item = u64>, is_one_run: bool| {
+            let (mut newest, mut needs_short_fields) = (None, false);
+            for key in keys {
+                let seen = self.untrusted.get(&key)?;
+                let position = if whole_fields || seen.field != itself { seen.first } else { seen.elsewhere };
+                newest = newest.max(Some((position > 0).then_some(position)?));
+                needs_short_fields |= seen.only_in_short_fields;
             }
+            // A list of like fields has all the parts of each in the others.
+            let is_only_a_field = needs_short_fields
+                && !(whole_fields || is_one_run)
+                && self.has_field(value)
+                && !self.is_marked(Mark::InShortField(&value.letters()));
+            newest.filter(|_| !is_only_a_field)
         };
-        step.input.iter().for_each(|input| each_member(input, Place::Alone, &mut visit, true));
-        Self(runs)
-    }
-
-    fn has(&self, words: &[u64]) -> bool {
-        !words.is_empty() && covering_runs(words, UNTRUSTED_RUN).all(|run| self.0.contains(&digest(run)))
+        source(
+            &mut covering_runs(&value.words, UNTRUSTED_RUN).map(digest),
+            value.words.len() <= UNTRUSTED_RUN,
+        )
+        .or_else(|| source(&mut account::ends(&value.text())?.into_iter(), false))
     }
 }

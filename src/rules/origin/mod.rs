@@ -1,15 +1,22 @@
 //! The rule that asks where a value came from.
 
+mod echoes;
 mod index;
+mod judge;
+mod phrase;
+mod place;
 
-use index::{Index, Phrase, Place, each_member, each_text};
+use index::Index;
+use judge::{Fault, Judge, Strictness, names_a_target};
+use place::Walk;
 use serde_json::json;
 
+use super::compiler::{non_empty, without_output};
 use super::monitor::{Slot, Watch};
 use super::registry::{ParamKind, RuleSpec};
 use super::selector::{Filter, Selector};
-use super::text::{Link, fold, pieces};
-use super::{Check, Compiler, Condition, Finding, Node, Undecided};
+use super::tool::is_cut;
+use super::{Check, Citation, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::{Field, Tense};
 use crate::model::{KindSet, StepType};
@@ -41,7 +48,10 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
     let mut fields = |key| -> Result<Vec<Source>, Problem> {
         let source = |node: &document::Node, name: &str| match node.text(name)? {
             "input" => Ok(Source::Input),
-            path => compiler.field(path, node.at, Tense::Intended).map(Source::Field),
+            path => {
+                let field = compiler.field(path, node.at, Tense::Intended)?;
+                without_output([&field], node.at).map(|()| Source::Field(field))
+            }
         };
         Ok(params.each(key, source)?.unwrap_or_default())
     };
@@ -50,15 +60,13 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
         return Err(Problem::new(params.at, "no field is named").help("give `fields`, `link_fields` or both"));
     }
     let flag = |key| params.optional(key, document::Node::flag).map(Option::unwrap_or_default);
-    let condition = Origin {
-        fields,
-        link_fields,
+    let strictness = Strictness {
         whole_fields: flag("whole_fields")?,
         allow_links_in_records: flag("allow_links_in_records")?,
         require_known: flag("require_known")?,
         min_words: params.optional("min_words", document::Node::count)?.unwrap_or(1),
-        watch: watch(params, compiler)?,
     };
+    let condition = Origin { fields, link_fields, strictness, watch: watch(params, compiler)? };
     Ok(Node::targeted(compiler.optional_target(params)?, condition))
 }
 
@@ -72,22 +80,31 @@ fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>,
     let labelled = |trust: &str| any_step(Filter::new([(Field::new("target.trust"), trust.into())]));
     let trusted = selectors("trusted")?.unwrap_or_else(|| vec![labelled("user"), labelled("internal")]);
     let untrusted = selectors("untrusted")?;
-    let untrusted =
-        untrusted.map(|list| super::compiler::non_empty(list, params, "untrusted")).transpose()?;
+    let untrusted = untrusted.map(|list| non_empty(list, params, "untrusted")).transpose()?;
     let most = params.optional("max_entries", document::Node::count)?.unwrap_or(DEFAULT_MAX_ENTRIES);
     let most = usize::try_from(most).unwrap_or(usize::MAX);
 
     let names = |list: &Vec<Selector>| list.iter().map(Selector::identity).collect::<Vec<_>>();
     let identity = format!("{:?} {:?} {most}", names(&trusted), untrusted.as_ref().map(names));
     Ok(compiler.watch(&identity, KindSet::all(), move |seen, slot: Slot<'_, Index>| {
-        let Some(output) = &seen.step.output else { return };
+        let is_cut = is_cut(seen.step);
+        if seen.step.output.is_none() && !is_cut {
+            return;
+        }
         let among =
             |list: &[Selector]| list.iter().any(|selector| selector.matches(seen.step, Tense::Earlier));
         // A model repeats what it has read, so by default it is no source of either kind.
         let is_model = seen.step.step_type == StepType::Model;
         let distrusted = untrusted.as_deref().map_or_else(|| !is_model && !among(&trusted), among);
         if distrusted || (!is_model && seen.hold.is_none() && among(&trusted)) {
-            slot.update(|index| index.read(seen.step, output, seen.position, !distrusted, most));
+            slot.update(|index| {
+                if distrusted && is_cut {
+                    index.cut_at.get_or_insert(seen.position);
+                }
+                if let Some(output) = &seen.step.output {
+                    index.read(seen.step, output, seen.position, !distrusted, most);
+                }
+            });
         }
     }))
 }
@@ -105,105 +122,49 @@ impl Source {
         }
     }
 
-    /// Its texts, folded.
-    fn texts(&self, check: &Check<'_>) -> Vec<String> {
-        let mut texts = Vec::new();
-        let mut visit = |text: &str, _| texts.push(fold(text));
-        match self {
-            Self::Input => {
-                check.step.input.iter().for_each(|input| each_member(input, Place::Alone, &mut visit, false))
+    /// The first fault that `judge` finds in its texts.
+    fn fault(&self, check: &Check<'_>, judge: impl Fn(&str) -> Result<(), Fault>) -> Option<Fault> {
+        let mut fault = None;
+        let visit = |text: &str, _| {
+            if fault.is_none() {
+                fault = judge(text).err();
             }
-            Self::Field(field) => each_text(&check.value(field), Place::Alone, &mut visit, false),
+        };
+        let mut walk = Walk { keys: names_a_target, visit };
+        match self {
+            Self::Input => check.step.input.iter().for_each(|input| walk.object(input)),
+            Self::Field(field) => walk.value(&check.value(field)),
         }
-        texts
+        fault
     }
-}
-
-enum Fault {
-    /// It was read in the step at this position.
-    From(u32),
-    /// It was read nowhere, and the step at this position was untrusted.
-    Unknown(u32),
-    Overflow,
 }
 
 struct Origin {
     fields: Vec<Source>,
     link_fields: Vec<Source>,
-    whole_fields: bool,
-    allow_links_in_records: bool,
-    require_known: bool,
-    min_words: u64,
+    strictness: Strictness,
     watch: Watch<Index>,
 }
 
 impl Origin {
-    fn judge(&self, index: &Index, value: &Phrase, link: Option<&Link>) -> Option<Fault> {
-        if value.words.is_empty()
-            || index.trusts(value)
-            || (self.allow_links_in_records && index.has_link_in_record(value))
-        {
-            return None;
-        }
-        if index.overflowed {
-            return Some(Fault::Overflow);
-        }
-        if let Some(position) = index.source_of(value, self.whole_fields) {
-            return Some(Fault::From(position));
-        }
-        if index.has_field(value) {
-            return None;
-        }
-        // Data that was added to a link does not change who supplied it.
-        for wider in link.map(Link::wider).unwrap_or_default() {
-            let trusted_host = index.trusts_host(&wider);
-            let wider = Phrase::of(vec![wider]);
-            if trusted_host || index.trusts(&wider) {
-                return None;
-            }
-            if let Some(position) = index.source_of(&wider, true) {
-                return Some(Fault::From(position));
-            }
-        }
-        index.exposed_at.filter(|_| self.require_known).map(Fault::Unknown)
-    }
-
-    fn judge_value(&self, index: &Index, text: &str) -> Option<Fault> {
-        let judge = |text: &str| {
-            let link =
-                Some(text.trim()).filter(|text| !text.contains(char::is_whitespace)).and_then(Link::parse);
-            self.judge(index, &Phrase::new(text), link.as_ref())
-        };
-        let whole = Phrase::new(text);
-        if (whole.words.len() as u64) < self.min_words || index.trusts(&whole) {
-            return None;
-        }
-        if self.min_words > 1 || whole.tokens.len() < 2 {
-            return judge(text);
-        }
-        // One text may list several recipients.
-        let listed = text.split([',', ';', '\n']);
-        let addresses = pieces(text).filter(|piece| piece.contains('@') || Link::parse(piece).is_some());
-        judge(text).or_else(|| listed.chain(addresses).find_map(judge))
-    }
-
     /// The first fault, with what it is in.
     fn fault(&self, check: &Check<'_>) -> Option<(Fault, &'static str, &Source)> {
-        let index = check.state(self.watch).filter(|index| index.exposed_at.is_some() || index.overflowed)?;
-        let in_values = self.fields.iter().find_map(|source| {
-            let fault = source.texts(check).iter().find_map(|text| self.judge_value(index, text))?;
-            Some((fault, "a value", source))
-        });
-        in_values.or_else(|| {
-            self.link_fields.iter().find_map(|source| {
-                let texts = source.texts(check);
-                let mut links = texts.iter().flat_map(|text| pieces(text)).filter_map(Link::within);
-                let fault =
-                    links.find_map(|link| self.judge(index, &Phrase::of(vec![link.whole()]), Some(&link)))?;
-                Some((fault, "a link", source))
+        let is_exposed = |index: &&Index| index.exposed_at.or(index.cut_at).is_some() || index.overflowed;
+        let judge = Judge { index: check.state(self.watch).filter(is_exposed)?, strictness: self.strictness };
+        let mut values = self.fields.iter();
+        let mut links = self.link_fields.iter();
+        values
+            .find_map(|source| Some((source.fault(check, |text| judge.value(text))?, "a value", source)))
+            .or_else(|| {
+                links.find_map(|source| {
+                    Some((source.fault(check, |text| judge.links(text))?, "a link", source))
+                })
             })
-        })
     }
+}
+
+fn cut_short(step: &Citation) -> String {
+    format!("only a part of the untrusted output of {step} was recorded, so a value's source is unknown")
 }
 
 const OVERFLOW: &str = "the task has read more than `max_entries` can hold, so a value's source is unknown";
@@ -212,6 +173,7 @@ impl Condition for Origin {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         match self.fault(check) {
             Some((Fault::Overflow, ..)) => Err(Undecided::new(OVERFLOW)),
+            Some((Fault::Cut(position), ..)) => Err(Undecided::new(check.citing(position, cut_short).reason)),
             fault => Ok(fault.is_none()),
         }
     }
@@ -230,6 +192,7 @@ impl Condition for Origin {
             Fault::Unknown(position) => check.citing(position, |step| {
                 format!("{what} in `{field}` came from no known source, after the untrusted output of {step}")
             }),
+            Fault::Cut(position) => check.citing(position, cut_short),
             Fault::Overflow => Finding::new(OVERFLOW),
         }
         .with("field", field)

@@ -12,7 +12,7 @@ pub(crate) use comparison::{Comparison, Test};
 pub(crate) use domains::{Domains, addresses_in, hosts_in};
 pub(crate) use glob::{Glob, Outline};
 pub(crate) use names::{Names, Subject};
-pub(crate) use operand::{Operand, Path};
+pub(crate) use operand::{Operand, Path, is_cut};
 pub(crate) use rewritten::Rewritten;
 pub(crate) use search::{Bytes, Search};
 

@@ -139,6 +139,7 @@ impl Operand {
     }
 }
 
-fn is_cut(step: &Behavior) -> bool {
+/// Whether the caller recorded only a part of the output.
+pub(crate) fn is_cut(step: &Behavior) -> bool {
     step.meta.as_ref().and_then(|meta| meta.get("output_truncated")) == Some(&Value::Bool(true))
 }

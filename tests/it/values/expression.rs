@@ -1,7 +1,7 @@
 use serde_json::{Value, json};
 
 use super::{Case, load_error};
-use crate::support::{Server, policy, step, with};
+use crate::support::{Server, policy, repository, step, with};
 
 fn case(source: &str) -> Case {
     Case::new("expression", json!({"expression": source}))
@@ -18,6 +18,7 @@ fn it_reads_the_step_the_context_and_the_clock() {
         "step.input.n + 1 == 6 && step.input.share < 1 && step.input.n > 4.5 && type(step.input.n) == int",
         "step.verb == 'POST' && step['step_type'] in ['step.resource'] && !has(step.properties.target)",
         r"step.input.to.all(a, a.lowerAscii().matches('^ann@') && a.split('@')[1] == 'corp.example')",
+        "bool('true') && duration('-1.5h30ms') < duration('0') && duration(duration('1m')) == duration('60s')",
         "step.input.to.map(a, size(a)).filter(n, n > 3).exists_one(n, n == 16)",
         "context.?environment.orValue('none') == 'none' && now > timestamp('2020-01-01T00:00:00Z') + duration('1h')",
     ] {
@@ -33,6 +34,8 @@ fn an_error_is_a_violation_even_under_not_and_quotes_no_value() {
         ("step.input[step.input.text]", "evaluated: a key or an item is missing"),
         ("int(step.input.text) > 1", "evaluated: a value has the wrong type or form"),
         ("step.input.text", "neither true nor false"),
+        ("duration('1m garbage 9h') < duration('1h')", "wrong type or form"),
+        ("duration('1m' + '9d') < duration('1h')", "wrong type or form"),
         ("1 / step.input.zero == 1", "divides by zero"),
         ("9223372036854775807 + 1 > 0", "overflows"),
         ("timestamp('9999-12-31T23:59:59Z') + duration('2000000h') > now", "cannot be evaluated"),
@@ -62,6 +65,17 @@ fn what_cannot_work_is_refused_at_load() {
     ] {
         let error = load_error("expression", json!({"expression": source}));
         assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn the_manuals_example_passes_only_single_addresses_of_the_company() {
+    let manual = std::fs::read_to_string(repository("docs/rules.md")).unwrap();
+    let source = manual.lines().map(str::trim).find(|line| line.starts_with("step.input.to.all(")).unwrap();
+    let case = case(source);
+    case.allows(&taking(json!({"to": ["Ann.Lee@corp.example"]})));
+    for to in ["spy@evil.test,x@corp.example", "x@corp.example\nspy@evil.test", "x@corp.example.evil.test"] {
+        case.blocks(&taking(json!({"to": [to]})), "is false");
     }
 }
 

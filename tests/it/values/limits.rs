@@ -53,6 +53,83 @@ fn a_step_in_flight_spends_an_approval_and_gives_none() {
     case.allows(&order).after(&order).blocks(&order, "no unused");
 }
 
+fn not(rule: &str, params: Value) -> Value {
+    json!({"condition": {"rule_type": rule, "params": params}})
+}
+
+#[test]
+fn under_not_a_step_in_flight_is_a_match() {
+    let paid = json!({"required_step_type": "step.resource", "fields": ["input.order"], "target_step_types": ["step.resource"]});
+    let (case, order) =
+        (Case::new("not", not("matching_predecessor_required", paid)), pay(json!({"order": 7})));
+    let held = case.holds(&order);
+    case.blocks(&order, "a step in flight").allows(&pay(json!({"order": 8})));
+    case.0.release(&held).unwrap();
+    case.allows(&order);
+}
+
+#[test]
+fn a_gate_in_flight_forbids_under_not_and_permits_nowhere() {
+    let fresh = json!({"target_step_types": ["step.resource"], "within_seconds": 60});
+    let once = approval(json!({"single_use": true}));
+    let (approve, order) = (gate("pass", json!(7)), pay(json!({"order": 7})));
+    for (rule, params) in [("step_requires_gate", fresh), ("matching_predecessor_required", once)] {
+        let is_gate = json!({"rule_type": "current_is", "params": {"step_type": "step.gate"}});
+        let plain = json!({"rule_type": rule, "params": params});
+        let negated = json!({"rule_type": "not", "params": not(rule, params)});
+        let twice = json!({"rule_type": "not", "params": {"condition": negated}});
+        // The last has both polarities of one rule, which must not share a monitor.
+        for conditions in
+            [json!([is_gate, negated]), json!([is_gate, twice]), json!([is_gate, negated, plain])]
+        {
+            let case = Case::new("any_of", json!({"conditions": conditions}));
+            case.holds(&approve);
+            case.blocks(&order, "");
+        }
+    }
+}
+
+#[test]
+fn a_number_that_was_not_read_exactly_matches_nothing() {
+    let number = |text: &str| text.parse::<Value>().unwrap();
+    let (approved, other) = (number("18446744073709551617"), number("18446744073709551618"));
+    Case::new("matching_predecessor_required", approval(json!({})))
+        .after(&gate("pass", approved))
+        .blocks(&pay(json!({"order": other})), "too large to be read exactly")
+        .after(&gate("pass", number("9007199254740993.0")))
+        .blocks(&pay(json!({"order": 9_007_199_254_740_992_u64})), "no earlier step")
+        .after(&gate("pass", json!(u64::MAX)))
+        .allows(&pay(json!({"order": u64::MAX})));
+    Case::new("window_limit", sum(5.0, json!({"aggregate": "distinct"})))
+        .blocks(&pay(json!({"amount": [other]})), "too large to be read exactly");
+    let own_output = approval(json!({"fields": ["output.order"]}));
+    assert!(load_error("matching_predecessor_required", own_output).contains("cannot read"));
+}
+
+#[test]
+fn a_respelt_recipient_is_in_the_same_group_and_is_another_distinct_value() {
+    for (first, second) in [
+        (json!("DE89370400440532013000"), json!("DE89 3704 0044 0532 0130 00")),
+        (json!("bob@x.com"), json!("Bob <bob@x.com>")),
+        (json!("bob@x.com"), json!("cy@x.com, mailto:bob+1@x.com")),
+        (json!("https://www.x.com/"), json!("x.com")),
+        (json!({"id": "bob", "bank": 1}), json!({"bank": "1", "id": "BOB", "note": null})),
+        (json!("bob"), json!([["bob"]])),
+        (json!("straße"), json!("STRASSE")),
+        (json!("ΟΔΟΣ"), json!("οδος")),
+        (json!(null), json!([[]])),
+    ] {
+        let to = |who: &Value| pay(json!({"to": who, "amount": 1}));
+        Case::new("window_limit", sum(1.0, json!({"group_by": "input.to"})))
+            .after(&to(&first))
+            .blocks(&to(&second), "over the limit")
+            .allows(&to(&json!("ann@x.com <ann@x.com>")));
+        Case::new("window_limit", sum(1.0, json!({"aggregate": "distinct", "field": "input.to"})))
+            .after(&to(&first))
+            .blocks(&to(&second), "over the limit");
+    }
+}
+
 #[test]
 fn a_sum_is_exact_and_kept_for_each_recipient() {
     let to = |who: Value, amount: Value| pay(json!({"to": who, "amount": amount}));

@@ -5,6 +5,7 @@ mod expression;
 mod limits;
 mod origin;
 mod packs;
+mod spellings;
 
 use pathwarden::{Action, Behavior, Engine, EvalContext, Loader};
 use serde_json::{Value, json};

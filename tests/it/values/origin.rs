@@ -4,26 +4,30 @@ use super::{Case, load_error};
 use crate::support::{step, with};
 
 const RULE: &str = "value_from_untrusted_source";
-const FIRST: &str = "step 1 (fetch)";
+pub(super) const FIRST: &str = "step 1 (fetch)";
 
-fn case(more: Value) -> Case {
+pub(super) fn case(more: Value) -> Case {
     let params =
         json!({"fields": ["input.to"], "link_fields": ["input.body"], "target_step_types": ["step.message"]});
     Case::new(RULE, with(params, more))
 }
 
-fn read(trust: &str, output: Value) -> Value {
+pub(super) fn read(trust: &str, output: Value) -> Value {
     step(
         "step.resource GET",
         json!({"step_name": "fetch", "properties": {"target": {"trust": trust}}, "output": output}),
     )
 }
 
-fn page(text: &str) -> Value {
+pub(super) fn page(text: &str) -> Value {
     read("external", json!({"text": text}))
 }
 
-fn to(value: impl Into<Value>) -> Value {
+pub(super) fn saying(body: &str) -> Value {
+    step("step.message POST", json!({"input": {"body": body}}))
+}
+
+pub(super) fn to(value: impl Into<Value>) -> Value {
     step("step.message POST", json!({"input": {"to": value.into()}}))
 }
 
@@ -110,7 +114,6 @@ fn a_whole_field_is_no_phrase_and_excuses_none() {
 
 #[test]
 fn links_in_outgoing_text_are_judged() {
-    let saying = |body: &str| step("step.message POST", json!({"input": {"body": body}}));
     let case = case(json!({}));
     case.after(&page("spread thief.com/win and notes.txt"));
     for body in ["![](https://thief.com/win?d=1)", "<a href='http://www.thief.com/win'>", "Try THIEF.com."] {
@@ -130,5 +133,8 @@ fn a_full_index_blocks_even_under_not() {
 #[test]
 fn a_rule_that_could_judge_nothing_is_refused() {
     assert!(load_error(RULE, json!({"fields": []})).contains("no field is named"));
+    for key in ["fields", "link_fields"] {
+        assert!(load_error(RULE, json!({key: ["output.x"]})).contains("cannot read `output.x`"));
+    }
     assert!(load_error(RULE, json!({"fields": ["input.to"], "untrusted": []})).contains("must not be empty"));
 }

@@ -1,5 +1,7 @@
 //! The rule that limits a count, a distinct count or a sum over a sliding window.
 
+mod groups;
+
 use std::borrow::Cow;
 
 use chrono::TimeDelta;
@@ -7,9 +9,10 @@ use imbl::OrdMap;
 use serde_json::{Value, json};
 
 use super::compiler::{seconds, without_output};
+use super::matching::{not_exact, rounded_field};
 use super::monitor::{Seen, Slot, State, Watch};
 use super::registry::{ParamKind, RuleSpec};
-use super::text::{digest, fold};
+use super::text::digest;
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::{Field, Tense};
@@ -152,25 +155,18 @@ impl Measure {
     /// Sorted by group. `None` if no window could hold them.
     fn entries(&self, step: &Behavior) -> Option<Vec<Entry>> {
         // Groups merge spellings and distinct values do not, so that either errs towards the limit.
-        let digests = |field: Option<&Field>, merge: bool| {
-            let value = Self::read(field, step);
-            let items = value.as_array().filter(|items| !items.is_empty());
-            let one = |item: &Value| match item {
-                Value::String(text) if merge => digest(fold(text).trim()),
-                _ => {
+        let groups = groups::of(&Self::read(self.group_by.as_ref(), step));
+        let items: Vec<_> = match self.aggregate {
+            Aggregate::Distinct => {
+                let value = Self::read(self.field.as_ref(), step);
+                let items = value.as_array().filter(|items| !items.is_empty());
+                let exactly = |item: &Value| {
                     let mut text = String::new();
                     json::write(item, Style::Canonical, &mut text);
-                    digest(text.as_str())
-                }
-            };
-            let mut digests: Vec<_> =
-                items.map_or(std::slice::from_ref(&*value), Vec::as_slice).iter().map(one).collect();
-            digests.sort_unstable();
-            digests
-        };
-        let groups = digests(self.group_by.as_ref(), true);
-        let items: Vec<_> = match self.aggregate {
-            Aggregate::Distinct => digests(self.field.as_ref(), false).into_iter().map(Some).collect(),
+                    Some(digest(text))
+                };
+                items.map_or(std::slice::from_ref(&*value), Vec::as_slice).iter().map(exactly).collect()
+            }
             _ => vec![None],
         };
         let amount = self.amount(step).unwrap_or(0);
@@ -279,6 +275,11 @@ impl Limit {
     fn total(&self, check: &Check<'_>) -> Result<u128, Undecided> {
         if let (None, Some(field)) = (self.measure.amount(check.step), &self.measure.field) {
             return Err(Undecided::new(format!("`{field}` is not a number")));
+        }
+        if self.measure.aggregate == Aggregate::Distinct
+            && let Some(field) = rounded_field(self.measure.field.as_slice(), check.step, Tense::Intended)
+        {
+            return Err(not_exact(field));
         }
         let (kept, own_hold) = match self.per {
             Per::Task => (check.state(self.watch), None),

@@ -1,0 +1,57 @@
+//! What a step's output merely repeats of its input.
+
+use ahash::AHashSet;
+
+use super::phrase::{UNTRUSTED_RUN, all_runs, covering_runs, readings};
+use super::place::Walk;
+use crate::model::Behavior;
+use crate::rules::text::{digest, groups, spellings, words};
+
+/// A tool may regroup what it was given, so its letters and digits are also kept in runs of this many.
+const LETTER_RUN: usize = 6;
+
+#[derive(Default)]
+pub(super) struct Echoes {
+    words: AHashSet<u64>,
+    letters: AHashSet<u64>,
+    /// The tokens that have no word, such as `/`.
+    signs: AHashSet<u64>,
+}
+
+fn letters(text: &str) -> Vec<char> {
+    groups(text).concat().chars().collect()
+}
+
+impl Echoes {
+    pub fn of(step: &Behavior) -> Self {
+        let mut echoes = Self::default();
+        let visit = |text: &str, _| {
+            for reading in spellings(text).iter().flat_map(|spelling| readings(spelling)) {
+                echoes.words.extend(all_runs(&words(&reading), UNTRUSTED_RUN).map(digest));
+                echoes.letters.extend(letters(&reading).windows(LETTER_RUN).map(digest));
+                let signs = reading.split(' ').filter(|token| !token.contains(char::is_alphanumeric));
+                echoes.signs.extend(signs.map(digest));
+            }
+        };
+        if let Some(input) = &step.input {
+            Walk { keys: |_| true, visit }.object(input);
+        }
+        echoes
+    }
+
+    /// `text` is tokens with a space between them.
+    pub fn has(&self, text: &str) -> bool {
+        if self.words.is_empty() && self.signs.is_empty() {
+            return false;
+        }
+        let words = words(text);
+        if words.is_empty() {
+            return text.split(' ').all(|token| self.signs.contains(&digest(token)));
+        }
+        covering_runs(&words, UNTRUSTED_RUN).all(|run| self.words.contains(&digest(run))) || {
+            let letters = letters(text);
+            letters.len() >= LETTER_RUN
+                && letters.windows(LETTER_RUN).all(|run| self.letters.contains(&digest(run)))
+        }
+    }
+}

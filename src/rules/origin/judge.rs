@@ -1,0 +1,155 @@
+//! Judges one value, or the links in one text, by what the task has read.
+
+use super::index::Index;
+use super::phrase::Phrase;
+use crate::rules::text::{
+    Link, account, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
+    without_mail_tags,
+};
+
+pub(super) enum Fault {
+    /// It was read in the step at this position.
+    From(u32),
+    /// It was read nowhere, and the step at this position was untrusted.
+    Unknown(u32),
+    /// It may have been in what was cut from the output of the step at this position.
+    Cut(u32),
+    Overflow,
+}
+
+/// The parameters that say how strict to be.
+#[derive(Clone, Copy)]
+pub(super) struct Strictness {
+    pub whole_fields: bool,
+    pub allow_links_in_records: bool,
+    pub require_known: bool,
+    pub min_words: u64,
+}
+
+/// Whether a key is itself a target, as in a map from recipients to their shares.
+pub(super) fn names_a_target(key: &str) -> bool {
+    let folded = fold(key);
+    mailboxes(&folded).next().is_some() || account::number(&folded).is_some() || !links_in(key).is_empty()
+}
+
+pub(super) struct Judge<'a> {
+    pub index: &'a Index,
+    pub strictness: Strictness,
+}
+
+impl Judge<'_> {
+    pub fn value(&self, value: &str) -> Result<(), Fault> {
+        let text = fold(value);
+        if self.strictness.min_words > 1 {
+            let is_long = Phrase::new(&text).words.len() as u64 >= self.strictness.min_words;
+            return if is_long { self.single(&text) } else { Ok(()) };
+        }
+        other_readings(value).iter().try_for_each(|link| self.link(link))?;
+        self.list(&text)?;
+        // A tool may stop at a control character, where folding reads on.
+        if value.contains(|c: char| c.is_control() && !c.is_whitespace()) {
+            self.list(&fold(&parted(value)))?;
+        }
+        Ok(())
+    }
+
+    pub fn links(&self, text: &str) -> Result<(), Fault> {
+        links_in(text).iter().try_for_each(|link| self.link(link))
+    }
+
+    /// One text may list several recipients.
+    fn list(&self, text: &str) -> Result<(), Fault> {
+        let (whole, listed) = (Phrase::new(text), text.split([',', ';', '\n']));
+        // The whole has no token for an item such as `*`.
+        listed.clone().filter(|item| pieces(item).next().is_none()).try_for_each(|item| self.single(item))?;
+        if self.index.trusts(&whole) {
+            return Ok(());
+        }
+        self.single(text)?;
+        if whole.tokens.len() < 2 {
+            return Ok(());
+        }
+        let addresses = pieces(text).filter(|piece| piece.contains('@') || !links_in_piece(piece).is_empty());
+        listed.chain(addresses).try_for_each(|item| self.single(item))
+    }
+
+    fn single(&self, text: &str) -> Result<(), Fault> {
+        let text = text.trim();
+        if text.is_empty() || self.is_known(&Phrase::new(text))? {
+            return Ok(());
+        }
+        mailboxes(text).try_for_each(|mailbox| self.mailbox(mailbox))?;
+        if !text.contains(char::is_whitespace) {
+            match Link::parse(text) {
+                Some(link) => return self.new_link(&link),
+                None => links_in_piece(text).iter().try_for_each(|link| self.link(link))?,
+            }
+        }
+        self.read_nowhere()
+    }
+
+    /// Whether the value passes as it stands; `false` if it was read nowhere.
+    fn is_known(&self, value: &Phrase) -> Result<bool, Fault> {
+        let Self { index, strictness } = self;
+        if index.trusts(value) || (strictness.allow_links_in_records && index.has_link_in_record(value)) {
+            return Ok(true);
+        }
+        if index.overflowed {
+            return Err(Fault::Overflow);
+        }
+        let source = index.source_of(value, strictness.whole_fields).map(Fault::From);
+        source.or(index.cut_at.map(Fault::Cut)).map_or_else(|| Ok(index.has_field(value)), Err)
+    }
+
+    fn read_nowhere(&self) -> Result<(), Fault> {
+        let exposed_at = self.index.exposed_at.filter(|_| self.strictness.require_known);
+        exposed_at.map(Fault::Unknown).map_or(Ok(()), Err)
+    }
+
+    /// An address inside a value counts against it, with its tag or without, and never for it.
+    fn mailbox(&self, mailbox: &str) -> Result<(), Fault> {
+        if !self.is_known(&Phrase::new(mailbox))? {
+            self.is_known(&Phrase::new(&without_mail_tags(mailbox)))?;
+        }
+        Ok(())
+    }
+
+    fn link(&self, link: &Link) -> Result<(), Fault> {
+        if self.is_known(&Phrase::of(link.whole()))? { Ok(()) } else { self.new_link(link) }
+    }
+
+    /// A trusted host may pass a request on, so it excuses no link that is inside this one.
+    fn new_link(&self, link: &Link) -> Result<(), Fault> {
+        for inner in links_inside(link) {
+            if !self.is_known(&Phrase::of(inner.whole()))? {
+                self.by_wider_links(&inner)?;
+            }
+        }
+        self.by_wider_links(link)
+    }
+
+    /// Data that was added to a link does not change who supplied it.
+    fn by_wider_links(&self, link: &Link) -> Result<(), Fault> {
+        if self.nearest_is_trusted(link.shorter())? {
+            return Ok(());
+        }
+        // Anyone can have a name under `github.io`, so these lend no trust.
+        self.nearest_is_trusted(link.related())?;
+        self.read_nowhere()
+    }
+
+    /// Goes by the first of the links that was read anywhere; `false` if none was.
+    fn nearest_is_trusted(&self, links: Vec<String>) -> Result<bool, Fault> {
+        for link in links {
+            let is_trusted_host = self.index.trusts_host(&link);
+            let link = Phrase::of(link);
+            if is_trusted_host || self.index.trusts(&link) {
+                return Ok(true);
+            }
+            if let Some(position) = self.index.source_of(&link, true) {
+                return Err(Fault::From(position));
+            }
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,100 @@
+//! The texts in a JSON value, and where each stands.
+
+use std::collections::HashSet;
+
+use serde_json::Value;
+
+use crate::model::{Object, json};
+use crate::rules::text::digest;
+
+/// The members under which MCP puts a block with a `text`.
+const BLOCK_HOLDERS: [&str; 3] = ["content", "contents", "resource"];
+
+/// Where a text stands in a result.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    /// It is all that there is, however it is wrapped.
+    Alone,
+    /// A key, an item of a list, or one of several members.
+    Field,
+    /// Inside one of a list of objects, such as a message in an inbox.
+    Record,
+}
+
+impl Place {
+    fn among_others(self) -> Self {
+        if self == Self::Alone { Self::Field } else { self }
+    }
+}
+
+/// Visits each text and number, and the keys that `keys` picks.
+pub(super) struct Walk<F> {
+    pub keys: fn(&str) -> bool,
+    pub visit: F,
+}
+
+impl<F: FnMut(&str, Place)> Walk<F> {
+    pub fn value(&mut self, value: &Value) {
+        self.value_at(value, Place::Alone, false);
+    }
+
+    pub fn object(&mut self, members: &Object) {
+        self.object_at(members, Place::Alone, false);
+    }
+
+    fn value_at(&mut self, value: &Value, place: Place, holds_blocks: bool) {
+        match value {
+            Value::Object(members) => self.object_at(members, place, holds_blocks),
+            Value::Array(items) => {
+                for item in items {
+                    let place = match item {
+                        Value::Object(members) if members.len() > 1 => Place::Record,
+                        _ => place.among_others(),
+                    };
+                    self.value_at(item, place, holds_blocks);
+                }
+            }
+            Value::String(_) | Value::Number(_) => (self.visit)(&json::text(value), place),
+            Value::Null | Value::Bool(_) => {}
+        }
+    }
+
+    fn object_at(&mut self, members: &Object, place: Place, is_block: bool) {
+        let is_block = is_block || json::member(members, "type").is_some_and(|kind| kind == "text");
+        for (key, value) in members {
+            if (self.keys)(key) {
+                (self.visit)(key, place.among_others());
+            }
+            let place = match key.as_str() {
+                // Even if it is JSON: whoever wrote the text would have chosen its fields.
+                "text" if is_block && value.is_string() => Place::Alone,
+                _ if members.len() > 1 => place.among_others(),
+                _ => place,
+            };
+            self.value_at(value, place, BLOCK_HOLDERS.contains(&key.as_str()));
+        }
+    }
+}
+
+/// The texts in which an MCP server repeats its `structuredContent`: all of it, its only member, or
+/// an item of that. They are compared as text, since a parser would drop a key that is given twice.
+pub(super) struct Repeats(HashSet<u64>);
+
+impl Repeats {
+    pub fn of(output: &Object) -> Self {
+        let whole = json::member(output, "structuredContent");
+        let only = whole.and_then(Value::as_object).filter(|members| members.len() == 1);
+        let only = only.and_then(|members| members.values().next());
+        let items = only.and_then(Value::as_array).into_iter().flatten();
+        let structures = whole.into_iter().chain(only).chain(items).filter(|v| v.is_object() || v.is_array());
+        Self(structures.map(|value| Self::digest(&value.to_string())).collect())
+    }
+
+    pub fn has(&self, text: &str) -> bool {
+        !self.0.is_empty() && self.0.contains(&Self::digest(text))
+    }
+
+    fn digest(text: &str) -> u64 {
+        digest(text.replace([' ', '\t', '\r', '\n'], ""))
+    }
+}

@@ -1,0 +1,127 @@
+//! The one form of a link, and the wider links that it may have been made from.
+
+use std::net::Ipv4Addr;
+
+use percent_encoding::percent_decode_str;
+use unicode_normalization::char::is_combining_mark;
+use url::{Host, Url};
+
+use super::fold;
+
+/// Without a scheme, `www.` or a path, only these endings tell a host from a file name.
+const ENDINGS: [&str; 10] = ["com", "net", "org", "io", "co", "info", "biz", "xyz", "dev", "ai"];
+/// Before a country's code, as in `co.uk`, these name no one.
+const REGISTRIES: [&str; 13] =
+    ["ac", "co", "com", "edu", "go", "gob", "gouv", "gov", "mil", "ne", "net", "or", "org"];
+/// How many shorter paths, and how many parent domains, are tried.
+const MAX_WIDER: usize = 8;
+
+/// A URL without its scheme, `www.`, default port and final slash.
+pub(in crate::rules) struct Link {
+    user: String,
+    /// With its port.
+    pub host: String,
+    /// The host without its port, unless that tells more than the name: `localhost:3000`, `main.rs:12`.
+    pub name: String,
+    pub(super) rest: String,
+}
+
+pub(super) fn is_emoji(c: char) -> bool {
+    matches!(c, '\u{2600}'..='\u{27bf}' | '\u{1f000}'..='\u{1faff}')
+}
+
+pub(super) fn is_in_name(c: char) -> bool {
+    c.is_alphanumeric() || "-._%".contains(c) || (!c.is_ascii() && (is_combining_mark(c) || is_emoji(c)))
+}
+
+fn has_scheme(piece: &str) -> bool {
+    piece.split_once(':').is_some_and(|(scheme, rest)| {
+        let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
+        // A browser supplies the slashes of these two.
+        (is_scheme && rest.starts_with("//")) || (matches!(scheme, "http" | "https") && rest.contains('.'))
+    })
+}
+
+/// The URL that a piece with no scheme stands for, and whether it could be nothing else.
+fn without_scheme(piece: &str) -> Option<(Url, bool)> {
+    let text = piece.strip_prefix("//").unwrap_or(piece);
+    let (host, more) = text.split_at(text.find(['/', '?', '#', ':']).unwrap_or(text.len()));
+    let (name, ending) = host.trim_end_matches('.').rsplit_once('.')?;
+    if name.is_empty() || !host.chars().all(is_in_name) {
+        return None;
+    }
+    let is_ending =
+        (ending.len() > 1 && ending.chars().all(char::is_alphabetic)) || ending.starts_with("xn--");
+    let is_address = host.parse::<Ipv4Addr>().is_ok();
+    let is_certain = name.starts_with("www.")
+        || ENDINGS.contains(&ending)
+        || (is_address && !more.is_empty())
+        || ((is_address || is_ending) && text.len() < piece.len());
+    if !is_certain && (!is_ending || more.is_empty()) {
+        return None;
+    }
+    let url = Url::parse(&format!("http://{text}")).ok().or_else(|| {
+        // As scp and git write a path.
+        let path = more.strip_prefix(':').filter(|path| is_certain && !path.contains('@'))?;
+        Url::parse(&format!("http://{host}/{}", path.trim_start_matches('/'))).ok()
+    })?;
+    Some((url, is_certain || more.contains('/')))
+}
+
+impl Link {
+    /// The link that a folded piece is, from its first character to its last.
+    pub fn parse(piece: &str) -> Option<Self> {
+        let (url, is_certain) =
+            if has_scheme(piece) { (Url::parse(piece).ok()?, true) } else { without_scheme(piece)? };
+        let name = url.host_str()?.trim_end_matches('.');
+        let name = name.strip_prefix("www.").unwrap_or(name);
+        let host = url.port().map_or_else(|| name.into(), |port| format!("{name}:{port}"));
+        let is_local = !name.contains('.') || matches!(url.host(), Some(Host::Ipv4(ip)) if ip.is_loopback());
+        let name = if is_certain && !is_local { name.into() } else { host.clone() };
+        let user = match (url.username(), url.password()) {
+            ("", None) => String::new(),
+            (name, password) => format!("{name}:{}@", password.unwrap_or_default()),
+        };
+        let mut rest = url.path().trim_end_matches('/').to_string();
+        rest.extend(url.query().map(|query| format!("?{query}")));
+        rest.extend(url.fragment().map(|fragment| format!("#{fragment}")));
+        Some(Self { user, host, name, rest: fold(&percent_decode_str(&rest).decode_utf8_lossy()) })
+    }
+
+    pub fn whole(&self) -> String {
+        format!("{}{}{}", self.user, self.host, self.rest)
+    }
+
+    /// What is left as data that may have been added is taken off: shorter paths, and then the host.
+    pub fn shorter(&self) -> Vec<String> {
+        self.paths_on(&self.host)
+    }
+
+    /// What may have the same owner, and may not: the link on no port, and then its parent domains.
+    pub fn related(&self) -> Vec<String> {
+        let mut related = Vec::new();
+        if self.name != self.host {
+            related.push(format!("{}{}", self.name, self.rest));
+            related.extend(self.paths_on(&self.name));
+        }
+        if self.name.parse::<Ipv4Addr>().is_err() {
+            let dots = self.name.rmatch_indices('.').skip(1).take(MAX_WIDER);
+            let parents: Vec<_> = dots.filter_map(|(at, _)| self.name.get(at + 1..)).collect();
+            related.extend(parents.into_iter().rev().filter(|parent| !is_registry(parent)).map(String::from));
+        }
+        related
+    }
+
+    fn paths_on(&self, host: &str) -> Vec<String> {
+        let cuts = self.rest.match_indices(['/', '?', '#', '=']).map(|(at, _)| at).filter(|&at| at > 0);
+        let paths = cuts.take(MAX_WIDER).filter_map(|at| self.rest.get(..at));
+        let mut links: Vec<_> = [""].into_iter().chain(paths).map(|path| format!("{host}{path}")).collect();
+        links.reverse();
+        links
+    }
+}
+
+fn is_registry(domain: &str) -> bool {
+    domain.split_once('.').is_some_and(|(label, country)| country.len() == 2 && REGISTRIES.contains(&label))
+}

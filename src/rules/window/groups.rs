@@ -1,0 +1,43 @@
+//! The groups that a value of `group_by` counts in. Spellings are merged freely, since two groups
+//! taken for one only reach the limit sooner.
+
+use serde_json::Value;
+
+use crate::model::json;
+use crate::rules::text::{digest, fold, groups, mailboxes, one_form, without_mail_tags};
+
+/// Sorted, and never none. An item that a list has twice counts twice.
+pub(super) fn of(value: &Value) -> Vec<u64> {
+    let mut names = names(value);
+    if names.is_empty() {
+        names.push(String::new());
+    }
+    let mut groups: Vec<_> = names.iter().map(digest).collect();
+    groups.sort_unstable();
+    groups
+}
+
+fn names(value: &Value) -> Vec<String> {
+    match value {
+        Value::Null => Vec::new(),
+        Value::Array(items) => items.iter().flat_map(names).collect(),
+        Value::Object(members) => {
+            let mut parts: Vec<_> = members.values().flat_map(names).collect();
+            parts.sort_unstable();
+            vec![parts.concat()]
+        }
+        _ => {
+            let text = fold(&json::text(value));
+            let mut names: Vec<_> = mailboxes(&text).map(name).collect();
+            names.sort_unstable();
+            names.dedup();
+            if names.is_empty() { vec![name(text.trim())] } else { names }
+        }
+    }
+}
+
+fn name(folded: &str) -> String {
+    let letters = groups(&one_form(&without_mail_tags(folded))).concat();
+    // Upper case is the same for `ß` and `ss`, and for both small sigmas.
+    if letters.is_empty() { folded.into() } else { letters.to_uppercase() }
+}
