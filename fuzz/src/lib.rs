@@ -22,8 +22,16 @@ mod rules;
 mod mcp {
     pub mod lines;
     pub mod message;
+    pub mod outline;
     pub mod raw;
     pub mod sse;
+
+    /// Valid JSON needs no mending, and any text has an outline.
+    pub fn read_leniently(text: &str) {
+        assert!(raw::with_quoted_nan(text) == text || !super::is_json(text));
+        let outline = outline::Outline::of(text.as_bytes());
+        assert!(outline.request_id().is_none() || outline.answered().is_none());
+    }
 
     /// Cuts `bytes` into lines and into events, fed in pieces of `size`.
     pub fn split(bytes: &[u8], size: usize) -> (Vec<Option<Vec<u8>>>, Vec<u8>) {
@@ -116,6 +124,9 @@ pub fn mcp(bytes: &[u8]) {
     let whole = mcp::split(bytes, bytes.len().max(1));
     assert_eq!(mcp::split(bytes, 3), whole);
     assert_eq!(whole.1, bytes);
+    if let Ok(text) = str::from_utf8(bytes) {
+        mcp::read_leniently(text);
+    }
     let frame = match mcp::message::parse_line(bytes) {
         Ok(frame) => frame,
         Err(malformed) => {

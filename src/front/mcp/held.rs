@@ -17,10 +17,13 @@ const RETRY_PAUSES: [Duration; 3] =
     [Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
 /// Room in a request for the ids and the other small fields.
 const ENVELOPE_BYTES: usize = 2_048;
+/// An output of this size is first sent whole, however little room the arguments seem to leave.
+const SMALL_OUTPUT_BYTES: usize = 64 << 10;
 const TOO_LARGE: &str =
     "The call was made, but a policy may redact its result, which is too large for Pathwarden to check.";
 
 /// A step in flight.
+#[derive(Clone)]
 pub(super) struct Held {
     pub task: Arc<Task>,
     /// The call that the server gets, with its action id.
@@ -30,6 +33,15 @@ pub(super) struct Held {
     /// How often the server has answered it with `input_required`.
     pub rounds: u32,
     traceparent: Option<String>,
+}
+
+impl Held {
+    /// The same call as another step.
+    pub fn anew(&self) -> Self {
+        let mut held = self.clone();
+        held.step.action_id = Some(uuid::Uuid::new_v4().to_string());
+        held
+    }
 }
 
 /// A call that is yet to be allowed.
@@ -175,8 +187,11 @@ impl Proxy {
 
     async fn try_record(&self, held: &Held, output: Option<Object>, was_cut: bool) -> Result<Shown, Error> {
         let (limits, mut step) = (&self.settings.limits, held.step.clone());
-        let taken = step.input.as_ref().map_or(0, cut::size) + ENVELOPE_BYTES;
-        let (mut bytes, mut depth) = (limits.request_bytes.saturating_sub(taken).max(256), limits.json_depth);
+        let most = limits.request_bytes.saturating_sub(ENVELOPE_BYTES).max(256);
+        // Only on a wire does the output share a limit with the arguments.
+        let shares_with = step.input.as_ref().filter(|_| !self.decisions.takes_any_size());
+        let room = most.saturating_sub(shares_with.map_or(0, cut::size)).max(256);
+        let (mut bytes, mut depth) = (room.max(most.min(SMALL_OUTPUT_BYTES)), limits.json_depth);
         let (redacted, is_cut) = loop {
             let fitted = output.as_ref().and_then(|output| cut::to_fit(output, bytes, depth));
             let is_cut = was_cut || fitted.is_some();
@@ -186,7 +201,8 @@ impl Proxy {
                 // A service may have lower limits than this proxy was told.
                 Err(Error::TooLarge { field, .. }) if field.contains("output") && depth > 1 => depth /= 2,
                 Err(Error::TooLarge { .. } | Error::Full(_)) if bytes > 0 && output.is_some() => {
-                    bytes = bytes.min(step.output.as_ref().map_or(0, cut::size)) / 4;
+                    let sent = bytes.min(step.output.as_ref().map_or(0, cut::size));
+                    bytes = if sent > room { room } else { sent / 4 };
                 }
                 outcome => break (outcome?, is_cut),
             }

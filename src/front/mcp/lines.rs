@@ -5,24 +5,26 @@ use std::io;
 use bytes::{Bytes, BytesMut};
 use tokio_util::codec::Decoder;
 
+use super::outline::Outline;
+
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Line {
     /// With its line ending, if it had one.
     Whole(Bytes),
     /// It has been skipped.
-    TooLong,
+    TooLong(Outline),
 }
 
 pub(super) struct Lines {
     longest: usize,
     /// How much of the buffer is known to hold no line feed.
     searched: usize,
-    skipping: bool,
+    skipped: Option<Outline>,
 }
 
 impl Lines {
     pub fn new(longest: usize) -> Self {
-        Self { longest, searched: 0, skipping: false }
+        Self { longest, searched: 0, skipped: None }
     }
 }
 
@@ -32,8 +34,8 @@ impl Decoder for Lines {
 
     fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Line>> {
         let Some(found) = buffer.iter().skip(self.searched).position(|&byte| byte == b'\n') else {
-            self.skipping |= buffer.len() > self.longest;
-            if self.skipping {
+            if self.skipped.is_some() || buffer.len() > self.longest {
+                self.skipped.get_or_insert_default().push(buffer);
                 buffer.clear();
             }
             self.searched = buffer.len();
@@ -41,8 +43,10 @@ impl Decoder for Lines {
         };
         let length = std::mem::take(&mut self.searched) + found;
         let line = buffer.split_to(length + 1).freeze();
-        let is_too_long = std::mem::take(&mut self.skipping) || length > self.longest;
-        Ok(Some(if is_too_long { Line::TooLong } else { Line::Whole(line) }))
+        if self.skipped.is_some() || length > self.longest {
+            self.skipped.get_or_insert_default().push(&line);
+        }
+        Ok(Some(self.skipped.take().map_or(Line::Whole(line), Line::TooLong)))
     }
 
     fn decode_eof(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Line>> {
@@ -50,8 +54,8 @@ impl Decoder for Lines {
             return Ok(Some(line));
         }
         self.searched = 0;
-        if std::mem::take(&mut self.skipping) {
-            return Ok(Some(Line::TooLong));
+        if let Some(outline) = self.skipped.take() {
+            return Ok(Some(Line::TooLong(outline)));
         }
         Ok((!buffer.is_empty()).then(|| Line::Whole(buffer.split().freeze())))
     }
@@ -73,7 +77,8 @@ mod tests {
             }
             seen.extend(std::iter::from_fn(|| lines.decode_eof(&mut buffer).unwrap()));
             let whole = |text: &'static str| Line::Whole(text.into());
-            assert_eq!(seen, [whole("é€\r\n"), Line::TooLong, whole("\n"), whole("last")], "{size}");
+            let skipped = Line::TooLong(Outline::of(b"0123456789{\"x\"}"));
+            assert_eq!(seen, [whole("é€\r\n"), skipped, whole("\n"), whole("last")], "{size}");
         }
     }
 }

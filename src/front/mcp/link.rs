@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Proxy;
 use super::held::{Candidate, Held, Judgement, Shown};
-use super::message::{Id, Malformed, Message, code, error_reply, why_undecided};
+use super::message::{Id, Malformed, Message, TASKS_RESULT, code, error_reply, why_undecided};
 use super::parked::task_key;
 use super::raw::Members;
 use super::requests::{Requests, Serial, State};
@@ -20,7 +20,7 @@ const TASK_ID_IN_META: &str = "pathwarden/task_id";
 /// Request ids are unique within it: a connection, an HTTP session, or a POST outside any session.
 pub(super) struct Link {
     pub proxy: Arc<Proxy>,
-    /// The session's id, or nothing.
+    /// The session's id, a name for the connection, or nothing.
     pub scope: String,
     pub requests: Mutex<Requests>,
 }
@@ -31,6 +31,16 @@ pub(super) struct Arrival {
     pub task: Arc<Task>,
     pub revision: Option<String>,
     pub traceparent: Option<String>,
+}
+
+/// What became of a request that got no answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    NeverSent,
+    /// The server is done with it. A client may send it again, as after a 401.
+    Refused,
+    /// The server may still be at work on it.
+    Unknown,
 }
 
 pub(super) enum Verdict {
@@ -70,14 +80,20 @@ impl Link {
     /// Must be awaited to its end, and in the order in which the messages came.
     pub async fn admit(&self, message: Message, arrival: &Arrival) -> Verdict {
         let cancelled = CancellationToken::new();
-        let state = match (message.method.as_deref(), message.params.get("taskId").and_then(Value::as_str)) {
-            _ if message.call.is_some() => State::Judging(cancelled.clone()),
-            (Some(method @ ("tasks/get" | "tasks/result")), Some(id)) => {
-                State::AboutTask { key: task_key(&self.scope, id), is_result: method == "tasks/result" }
-            }
-            _ => State::Other,
+        let state = if message.call.is_some() {
+            State::Judging(cancelled.clone())
+        } else if message.is_about_task() {
+            let key = task_key(&self.scope, message.params.get("taskId").and_then(Value::as_str));
+            State::AboutTask { key, is_result: message.method.as_deref() == Some(TASKS_RESULT) }
+        } else {
+            State::Other
         };
-        let opened = message.request_id().map(|id| self.requests.lock().open(id, state)).transpose();
+        let opened = {
+            let mut requests = self.requests.lock();
+            requests.has_called |= !matches!(state, State::Other);
+            requests.has_responded |= message.method.is_none();
+            message.request_id().map(|id| requests.open(id, state)).transpose()
+        };
         let serial = match opened {
             Ok(serial) => serial,
             Err(reason) => {
@@ -177,31 +193,29 @@ impl Link {
         self.proxy.record_unfinished(running, "the client cancelled the call").await;
     }
 
-    /// Closes those of the requests that are still open, and returns an error reply for each. Their
+    /// Settles those of the requests that are still open, and returns an error reply for each. Their
     /// calls are recorded as failed, unless it is certain that the server never got them.
-    pub async fn fail(&self, serials: &[Serial], why: &str, may_have_run: bool) -> Vec<String> {
+    pub async fn fail(&self, serials: &[Serial], why: &str, fate: Fate) -> Vec<String> {
         let mut replies = Vec::new();
         for &serial in serials {
-            let Some(request) = self.requests.lock().close(serial) else { continue };
-            if may_have_run && !matches!(request.state, State::Other | State::Judging(_)) {
-                self.requests.lock().forbid_replay(&request.id);
-            }
-            match request.state {
+            let settle = if fate == Fate::Unknown { Requests::abandon } else { Requests::close };
+            let Some((id, state)) = settle(&mut self.requests.lock(), serial) else { continue };
+            match state {
                 State::Abandoned => continue,
                 State::Judging(cancelled) => cancelled.cancel(),
-                State::Running { held, .. } if may_have_run => {
+                State::Running { held, .. } if fate != Fate::NeverSent => {
                     self.proxy.record_unfinished([held], why).await
                 }
                 State::Running { held, .. } => self.proxy.withdraw(*held).await,
                 State::AboutTask { .. } | State::Other => {}
             }
-            replies.push(error_reply(Some(&request.id), code::INTERNAL_ERROR, &format!("Pathwarden: {why}")));
+            replies.push(error_reply(Some(&id), code::INTERNAL_ERROR, &format!("Pathwarden: {why}")));
         }
         replies
     }
 
     pub async fn fail_all(&self, why: &str) -> Vec<String> {
         let serials = self.requests.lock().serials();
-        self.fail(&serials, why, true).await
+        self.fail(&serials, why, Fate::Unknown).await
     }
 }

@@ -18,10 +18,14 @@ use crate::model::{ApprovalState, Behavior, Error, EvalResult, Event, Object, St
 
 pub(crate) const TOOLS_CALL: &str = "tools/call";
 pub(crate) const RESOURCES_READ: &str = "resources/read";
+pub(super) const TASKS_RESULT: &str = "tasks/result";
+const TASK_METHODS: [&str; 3] = ["tasks/get", TASKS_RESULT, "tasks/cancel"];
 /// From this revision on, every result says what kind it is.
 const TYPED_RESULTS_SINCE: &str = "2026-07-28";
 const MAX_BATCH: usize = 1_000;
 const MAX_ID_BYTES: usize = 1_024;
+/// For all the calls of a frame. Each value takes up to a few hundred bytes once parsed.
+const MAX_ARGUMENT_VALUES: usize = 250_000;
 
 /// JSON-RPC error codes.
 pub(crate) mod code {
@@ -51,10 +55,12 @@ pub(crate) struct Message {
     pub id: Option<Id>,
     /// `None` in a response.
     pub method: Option<String>,
-    /// Without the arguments of `call`.
+    /// Lists and objects in it are null, but for `_meta`: only what is judged is parsed whole.
     pub params: Object,
     /// Set if the message must be judged, whether or not it has an id.
     pub call: Option<ToolCall>,
+    has_null_id: bool,
+    has_outcome: bool,
 }
 
 /// A request id, as the JSON text that it was written in.
@@ -113,11 +119,12 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Frame, Malformed> {
     if !(1..=MAX_BATCH).contains(&items.len()) {
         return Err(invalid(format!("a batch must have 1 to {MAX_BATCH} messages")));
     }
+    let mut room = MAX_ARGUMENT_VALUES;
     let read = |text| {
         let members = Members::of(text).ok_or_else(|| invalid("a message must be a JSON object"))?;
-        Message::read(text, &members).map_err(|malformed| {
+        Message::read(text, &members, &mut room).map_err(|malformed| {
             let is_request = !batch && members.get("result").or(members.get("error")).is_none();
-            Malformed { id: members.get("id").filter(|_| is_request).and_then(Id::of), ..malformed }
+            Malformed { id: members.get("id").filter(|_| is_request).and_then(Id::of_request), ..malformed }
         })
     };
     Ok(Frame { batch, messages: items.into_iter().map(read).collect::<Result<_, _>>()? })
@@ -129,37 +136,65 @@ pub(crate) fn strict_value(text: &str) -> Result<Value, Malformed> {
         Unparsed::TooDeep => invalid("it nests too deeply"),
         Unparsed::Malformed(error) => not_json(error),
     })?;
-    if members_in(&value) != raw::count_members(text) {
-        return Err(invalid("an object in it has the same key twice"));
-    }
+    raw::check_structure(text).map_err(invalid)?;
     Ok(value)
 }
 
+impl Frame {
+    /// Refuses a frame whose answers could not be told from those to other requests.
+    pub(super) fn answerable(self) -> Result<Self, Malformed> {
+        for message in &self.messages {
+            match &message.method {
+                None if !message.has_outcome => {
+                    return Err(invalid("a message must have `method`, `result` or `error`"));
+                }
+                Some(method) if message.has_null_id && !method.starts_with("notifications/") => {
+                    return Err(invalid("the `id` of a request must not be null"));
+                }
+                _ => {}
+            }
+        }
+        Ok(self)
+    }
+}
+
 impl Message {
-    fn read(text: &str, members: &Members<'_>) -> Result<Self, Malformed> {
-        let Value::Object(mut object) = strict_value(text)? else {
-            return Err(invalid("a message must be a JSON object"));
-        };
-        refuse_lookalikes(object.keys(), &["jsonrpc", "id", "method", "params"])?;
-        let method = match object.remove("method") {
+    /// `room` is how many values its arguments may have, and is left with the rest.
+    fn read(text: &str, members: &Members<'_>, room: &mut usize) -> Result<Self, Malformed> {
+        raw::check_structure(text).map_err(invalid)?;
+        refuse_lookalikes(members.keys(), &["jsonrpc", "id", "method", "params"])?;
+        let method = match members.get("method").map(scalar) {
             Some(Value::String(method)) => Some(method),
             Some(_) => return Err(invalid("`method` must be text")),
             None => None,
         };
         refuse_lookalikes(method.iter(), &[TOOLS_CALL, RESOURCES_READ])?;
-        let id = members.get("id").and_then(Id::of);
-        if method.is_some() && id.is_none() && object.get("id").is_some_and(|id| !id.is_null()) {
+        refuse_lookalikes(method.iter(), &TASK_METHODS)?;
+        let id = members.get("id").and_then(Id::of_request);
+        if method.is_some() && id.is_none() && members.has("id") {
             return Err(invalid(format!("`id` must be a number, or text of at most {MAX_ID_BYTES} bytes")));
         }
-        let mut params = match object.remove("params") {
-            Some(Value::Object(params)) => params,
-            _ => Object::new(),
-        };
+        let written = members.object("params").unwrap_or_default();
+        let mut params = scalars(&written);
+        if let Some(meta) = written.object("_meta") {
+            params.insert("_meta".into(), scalars(&meta).into());
+        }
         let call = match method.as_deref() {
-            Some(method @ (TOOLS_CALL | RESOURCES_READ)) => Some(ToolCall::read(method, &mut params)?),
+            Some(method @ (TOOLS_CALL | RESOURCES_READ)) => Some(ToolCall::read(method, &written, room)?),
             _ => None,
         };
-        Ok(Self { text: text.into(), id, method, params, call })
+        let has_null_id = members.get("id") == Some("null");
+        let has_outcome = members.get("result").or(members.get("error")).is_some();
+        let message = Self { text: text.into(), id, method, params, call, has_null_id, has_outcome };
+        if message.is_about_task() {
+            refuse_lookalikes(written.keys(), &["taskId"])?;
+        }
+        Ok(message)
+    }
+
+    /// Whether its answer may hold the outcome of an MCP task.
+    pub(super) fn is_about_task(&self) -> bool {
+        self.method.as_deref().is_some_and(|method| TASK_METHODS.contains(&method))
     }
 
     /// The id that a reply must carry, if the message wants one.
@@ -192,18 +227,19 @@ impl Message {
 }
 
 impl ToolCall {
-    fn read(method: &str, params: &mut Object) -> Result<Self, Malformed> {
+    fn read(method: &str, params: &Members<'_>, room: &mut usize) -> Result<Self, Malformed> {
         let bad = |reason: String| Malformed::new(code::INVALID_PARAMS, reason);
         refuse_lookalikes(params.keys(), &["name", "arguments", "uri"])?;
         let reads_resource = method == RESOURCES_READ;
         let key = if reads_resource { "uri" } else { "name" };
         // Parsers drop or stop at such characters, and would arrive at another name.
-        let is_plain = |text: &&str| {
+        let is_plain = |text: &String| {
             !text.is_empty()
-                && text.trim() == *text
+                && text.trim() == text.as_str()
                 && !text.contains(|c: char| c.is_control() || c == '\u{FFFD}')
         };
-        let Some(target) = params.get(key).and_then(Value::as_str).filter(is_plain).map(String::from) else {
+        let target = params.get(key).map(scalar).and_then(|target| target.as_str().map(String::from));
+        let Some(target) = target.filter(is_plain) else {
             return Err(bad(format!(
                 "`params.{key}` must be text, without control characters or outer spaces"
             )));
@@ -212,10 +248,14 @@ impl ToolCall {
             let arguments = Object::from_iter([("uri".into(), target.into())]);
             return Ok(Self { name: RESOURCES_READ.into(), arguments, reads_resource });
         }
-        let arguments = match params.remove("arguments") {
-            Some(Value::Object(arguments)) => arguments,
-            None | Some(Value::Null) => Object::new(),
-            Some(_) => return Err(bad("`params.arguments` must be an object".into())),
+        let written = params.get("arguments").unwrap_or("null");
+        *room = room.checked_sub(raw::count_values(written)).ok_or_else(|| {
+            bad(format!("its arguments are past the limit of {MAX_ARGUMENT_VALUES} values"))
+        })?;
+        let arguments = match wire::parse(written.as_bytes()) {
+            Ok(Value::Object(arguments)) => arguments,
+            Ok(Value::Null) => Object::new(),
+            _ => return Err(bad("`params.arguments` must be an object".into())),
         };
         let mut seen = HashSet::new();
         if let Some(twin) = arguments.keys().find(|key| !seen.insert(folded(key).collect::<String>())) {
@@ -237,7 +277,12 @@ impl Id {
     /// `None` unless the JSON text is a string or a number.
     pub fn of(text: &str) -> Option<Self> {
         let is_scalar = text.starts_with(|c: char| c == '"' || c == '-' || c.is_ascii_digit());
-        (is_scalar && text.len() <= MAX_ID_BYTES).then(|| Self(text.into()))
+        is_scalar.then(|| Self(text.into()))
+    }
+
+    /// An id that is kept has a limit. A server may echo it at several times that length.
+    pub(super) fn of_request(text: &str) -> Option<Self> {
+        Self::of(text).filter(|_| text.len() <= MAX_ID_BYTES)
     }
 
     /// Equal for equal ids, however a string is escaped.
@@ -253,6 +298,11 @@ impl Id {
     pub fn loose(&self) -> String {
         let exact = self.exact();
         exact.trim_matches('"').parse::<f64>().map_or(exact, |number| format!("{:e}", number + 0.0))
+    }
+
+    /// As `loose`, after a server has made an integer of it: `7` for `7.5`.
+    pub(super) fn truncated(&self) -> String {
+        self.0.parse::<f64>().map_or_else(|_| self.loose(), |number| format!("{:e}", number.trunc() + 0.0))
     }
 }
 
@@ -300,12 +350,13 @@ fn not_json(error: serde_json::Error) -> Malformed {
     Malformed::new(code::PARSE_ERROR, format!("it is not one JSON value: {error}"))
 }
 
-fn members_in(value: &Value) -> usize {
-    match value {
-        Value::Object(object) => object.len() + object.values().map(members_in).sum::<usize>(),
-        Value::Array(items) => items.iter().map(members_in).sum(),
-        _ => 0,
-    }
+/// The value of valid JSON `text`, or null if it is a list or an object.
+fn scalar(text: &str) -> Value {
+    if text.starts_with(['{', '[']) { Value::Null } else { wire::parse(text.as_bytes()).unwrap_or_default() }
+}
+
+fn scalars(members: &Members<'_>) -> Object {
+    members.keys().filter_map(|key| Some((key.clone(), scalar(members.get(key)?)))).collect()
 }
 
 /// What a lenient parser may make of a key: Go's ignores case (and takes `ſ` for `s`), C's stop at a NUL.
@@ -313,9 +364,9 @@ fn folded(text: &str) -> impl Iterator<Item = char> {
     text.nfkc().take_while(|&c| c != '\0').flat_map(char::to_uppercase).flat_map(char::to_lowercase)
 }
 
-/// Whether a lenient server could take `word` for `known`, which is in lower case.
+/// Whether a lenient server could take `word` for `known`.
 pub(crate) fn is_alike(word: &str, known: &str) -> bool {
-    folded(word).filter(|c| c.is_alphanumeric()).eq(known.chars().filter(|c| c.is_alphanumeric()))
+    folded(word).filter(|c| c.is_alphanumeric()).eq(folded(known).filter(|c| c.is_alphanumeric()))
 }
 
 fn refuse_lookalikes<'a>(words: impl Iterator<Item = &'a String>, known: &[&str]) -> Result<(), Malformed> {

@@ -10,6 +10,8 @@ pub(crate) mod http;
 mod lines;
 mod link;
 pub(crate) mod message;
+mod outline;
+mod outputs;
 mod parked;
 pub(crate) mod raw;
 pub(crate) mod remote;

@@ -34,9 +34,14 @@ pub(super) fn call_key(task: &str, call: &ToolCall) -> Key {
     key(&[task.as_bytes(), &[call.reads_resource.into()], call.name.as_bytes(), arguments.as_bytes()])
 }
 
-/// `scope` is the session in which the server's task ids are unique.
-pub(super) fn task_key(scope: &str, task_id: &str) -> Key {
-    key(&[scope.as_bytes(), task_id.as_bytes()])
+/// `scope` is the session or connection in which the server's task ids are unique. Without an id
+/// it is the key of no task.
+pub(super) fn task_key(scope: &str, task_id: Option<&str>) -> Key {
+    task_id.map_or_else(Key::default, |id| key(&[scope.as_bytes(), id.as_bytes()]))
+}
+
+pub(super) fn digest(bytes: &[u8]) -> Key {
+    key(&[bytes])
 }
 
 fn round_key(asked: &Key, request_state: Option<&str>) -> Key {
@@ -47,14 +52,19 @@ struct AsTask {
     key: Key,
     held: Arc<Held>,
     /// It is kept afterwards, because its result can be fetched again.
-    recorded: bool,
+    recorded: Option<Recorded>,
+}
+
+enum Recorded {
+    Cancelled,
+    /// With the digest of the outcome.
+    Finished(Key),
 }
 
 pub(super) enum Lookup {
     Found(Arc<Held>),
+    Cancelled,
     Unknown,
-    /// It is not here, but it may have been.
-    MaybeForgotten,
 }
 
 #[derive(Default)]
@@ -64,7 +74,6 @@ pub(super) struct Parked(Mutex<Tables>);
 struct Tables {
     awaiting_input: VecDeque<(Key, Instant, Held)>,
     as_tasks: VecDeque<AsTask>,
-    forgot_a_task: bool,
 }
 
 impl Parked {
@@ -90,25 +99,35 @@ impl Parked {
 
     /// Returns a call that had to make room, and must be recorded now.
     pub fn run_as_task(&self, key: Key, held: Held) -> Option<Arc<Held>> {
-        let mut tables = self.0.lock();
-        let tasks = &mut tables.as_tasks;
-        let oldest = || tasks.iter().position(|task| task.recorded).unwrap_or(0);
+        let tasks = &mut self.0.lock().as_tasks;
+        let oldest = || tasks.iter().position(|task| task.recorded.is_some()).unwrap_or(0);
         let same = tasks.iter().position(|task| task.key == key);
         let displaced =
             same.or((tasks.len() >= MAX_RUNNING_AS_TASKS).then(oldest)).and_then(|at| tasks.remove(at));
-        tasks.push_back(AsTask { key, held: Arc::new(held), recorded: false });
-        tables.forgot_a_task |= same.is_none() && displaced.is_some();
-        displaced.filter(|task| !task.recorded).map(|task| task.held)
+        tasks.push_back(AsTask { key, held: Arc::new(held), recorded: None });
+        displaced.filter(|task| task.recorded.is_none()).map(|task| task.held)
     }
 
-    /// The call behind an MCP task that has ended. The caller records it.
-    pub fn finish_task(&self, key: &Key) -> Lookup {
-        let mut tables = self.0.lock();
-        let missing = if tables.forgot_a_task { Lookup::MaybeForgotten } else { Lookup::Unknown };
-        tables.as_tasks.iter_mut().find(|task| task.key == *key).map_or(missing, |task| {
-            task.recorded = true;
-            Lookup::Found(Arc::clone(&task.held))
-        })
+    /// The call behind an MCP task that has ended with the outcome of this digest. The caller records it.
+    pub fn finish_task(&self, key: &Key, outcome: Key) -> Lookup {
+        let tasks = &mut self.0.lock().as_tasks;
+        let Some(task) = tasks.iter_mut().find(|task| task.key == *key) else { return Lookup::Unknown };
+        match task.recorded {
+            Some(Recorded::Cancelled) => return Lookup::Cancelled,
+            // Under the same action id it would count as a retry, and not be stored.
+            Some(Recorded::Finished(earlier)) if earlier != outcome => task.held = Arc::new(task.held.anew()),
+            _ => {}
+        }
+        task.recorded = Some(Recorded::Finished(outcome));
+        Lookup::Found(Arc::clone(&task.held))
+    }
+
+    /// Returns the call behind the task if that must be recorded now.
+    pub fn cancel_task(&self, key: &Key) -> Option<Arc<Held>> {
+        let tasks = &mut self.0.lock().as_tasks;
+        let task = tasks.iter_mut().find(|task| task.key == *key && task.recorded.is_none())?;
+        task.recorded = Some(Recorded::Cancelled);
+        Some(Arc::clone(&task.held))
     }
 
     pub fn take_stale(&self) -> Vec<Held> {
@@ -118,8 +137,8 @@ impl Parked {
     }
 
     pub fn take_all(&self) -> Vec<Arc<Held>> {
-        let Tables { awaiting_input, as_tasks, .. } = std::mem::take(&mut *self.0.lock());
-        let unrecorded = as_tasks.into_iter().filter(|task| !task.recorded).map(|task| task.held);
+        let Tables { awaiting_input, as_tasks } = std::mem::take(&mut *self.0.lock());
+        let unrecorded = as_tasks.into_iter().filter(|task| task.recorded.is_none()).map(|task| task.held);
         awaiting_input.into_iter().map(|(.., held)| Arc::new(held)).chain(unrecorded).collect()
     }
 }

@@ -1,6 +1,7 @@
 //! The client's requests that have no answer yet, so that each answer is matched to its own. No I/O.
 
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
@@ -9,7 +10,11 @@ use super::message::Id;
 use super::parked::Key;
 
 const MAX_OPEN: usize = 4_096;
-const MAX_UNREPLAYABLE: usize = 1_024;
+/// A request is kept at least this long, or a flood of others could free its id.
+const ANSWER_TIME: Duration = Duration::from_secs(3600);
+const MAX_REPLAYABLE: usize = 256;
+/// How far behind the server a client can be when it resumes a stream.
+const MAX_EVENTS_BEHIND: usize = 1_024;
 
 /// Names one request, where its id may be used again.
 pub(super) type Serial = u64;
@@ -21,12 +26,13 @@ pub(super) enum State {
         held: Box<Held>,
         may_become_task: bool,
     },
-    /// `tasks/get`, or with `is_result`, `tasks/result`.
+    /// Its answer is a task's state, or with `is_result`, the task's outcome.
     AboutTask {
         key: Key,
         is_result: bool,
     },
-    /// A call that is recorded without its result, which the client therefore must not see.
+    /// Settled without its answer, which may still come: its id stays taken, and the client must
+    /// not see that answer.
     Abandoned,
     Other,
 }
@@ -37,13 +43,22 @@ impl State {
     }
 }
 
-pub(super) struct Request {
-    pub serial: Serial,
-    pub id: Id,
-    pub state: State,
+struct Request {
+    serial: Serial,
+    id: Id,
+    state: State,
+    opened: Instant,
     exact: String,
     loose: String,
-    is_call: bool,
+    truncated: String,
+    /// Digests of the latest event ids of the stream on which its answer is due.
+    events: VecDeque<Key>,
+}
+
+impl Request {
+    fn is_sent(&self) -> bool {
+        !matches!(self.state, State::Judging(_))
+    }
 }
 
 #[derive(Default)]
@@ -51,112 +66,153 @@ pub(super) struct Requests {
     /// Oldest first.
     open: VecDeque<Request>,
     last_serial: Serial,
-    /// The loose ids of answers that the client did not get as the server wrote them.
-    unreplayable: VecDeque<String>,
-    /// An answer that matches nothing may now be one that must not pass.
-    pub has_forgotten: bool,
+    /// Digests of the latest answers that the client got as the server wrote them.
+    replayable: VecDeque<Key>,
+    /// The client has sent a call, or asked about a task.
+    pub has_called: bool,
+    /// The client has sent a response.
+    pub has_responded: bool,
 }
 
 impl Requests {
     /// An error says why the request's answer could be taken for another's.
     pub fn open(&mut self, id: &Id, state: State) -> Result<Serial, &'static str> {
-        let (exact, loose, is_call) = (id.exact(), id.loose(), matches!(state, State::Judging(_)));
+        let (exact, loose, truncated) = (id.exact(), id.loose(), id.truncated());
         let clashes = |other: &Request| match (&state, &other.state) {
             (State::Other, State::Other) => false,
-            // Whichever way a server rounds their ids, both results are recorded and redacted.
-            _ if is_call && other.is_call => other.exact == exact,
-            _ => other.loose == loose,
+            _ => other.loose == loose || other.truncated == loose || other.loose == truncated,
         };
         if self.open.iter().any(clashes) {
-            return Err("its id belongs to a request that has not been answered");
+            return Err("its id belongs to a request that the server may still answer");
         }
         if self.open.len() >= MAX_OPEN {
-            let is_spare = |one: &Request| !matches!(one.state, State::Judging(_) | State::Running { .. });
-            let spare = self.open.iter().position(is_spare).ok_or("too many calls are under way")?;
-            self.has_forgotten |=
-                self.open.remove(spare).is_some_and(|one| !matches!(one.state, State::Other));
+            let is_spare = |one: &Request| {
+                !matches!(one.state, State::Judging(_) | State::Running { .. })
+                    && (!self.has_called || one.opened.elapsed() > ANSWER_TIME)
+            };
+            let spare = self.open.iter().position(is_spare).ok_or("too many requests have no answer yet")?;
+            self.open.remove(spare);
         }
         self.last_serial += 1;
+        let (serial, id, events) = (self.last_serial, id.clone(), VecDeque::new());
         self.open.push_back(Request {
-            serial: self.last_serial,
-            id: id.clone(),
+            serial,
+            id,
             state,
+            opened: Instant::now(),
             exact,
             loose,
-            is_call,
+            truncated,
+            events,
         });
-        Ok(self.last_serial)
+        Ok(serial)
     }
 
     fn place(&self, serial: Serial) -> Option<usize> {
         self.open.binary_search_by_key(&serial, |one| one.serial).ok()
     }
 
+    fn get(&mut self, serial: Serial) -> Option<&mut Request> {
+        self.place(serial).and_then(|at| self.open.get_mut(at))
+    }
+
     pub fn state(&mut self, serial: Serial) -> Option<&mut State> {
-        self.place(serial).and_then(|at| self.open.get_mut(at)).map(|one| &mut one.state)
+        self.get(serial).map(|one| &mut one.state)
     }
 
-    pub fn close(&mut self, serial: Serial) -> Option<Request> {
-        self.open.remove(self.place(serial)?)
+    /// Frees the request's id.
+    pub fn close(&mut self, serial: Serial) -> Option<(Id, State)> {
+        self.open.remove(self.place(serial)?).map(|one| (one.id, one.state))
     }
 
-    /// Closes the request that an answer with this id is for.
-    pub fn answer(&mut self, id: &Id) -> Option<Request> {
+    /// As `close`, but the id stays taken if the server has the request.
+    pub fn abandon(&mut self, serial: Serial) -> Option<(Id, State)> {
+        match self.get(serial)? {
+            one if one.is_sent() => {
+                Some((one.id.clone(), std::mem::replace(&mut one.state, State::Abandoned)))
+            }
+            _ => self.close(serial),
+        }
+    }
+
+    /// The request that an answer with this id is for.
+    pub fn find(&self, id: &Id, among: Option<&[Serial]>) -> Option<Serial> {
         let (exact, loose) = (id.exact(), id.loose());
-        let sent = || self.open.iter().enumerate().filter(|(_, one)| !matches!(one.state, State::Judging(_)));
-        let (at, _) = sent()
-            .find(|(_, one)| one.exact == exact)
-            .or_else(|| sent().find(|(_, one)| one.loose == loose))?;
-        self.open.remove(at)
+        let is_eligible = |one: &&Request| one.is_sent() && among.is_none_or(|all| all.contains(&one.serial));
+        let alike = || self.open.iter().filter(|one| one.loose == loose).filter(is_eligible);
+        alike().find(|one| one.exact == exact).or_else(|| alike().next()).map(|one| one.serial)
     }
 
-    /// Returns the call if the server has it. Its id stays taken, because an answer may still come.
+    /// Settles the request that an answer with this id is for. An error `may_be_complaint` about a
+    /// response of the client's that had the same id, and then the true answer is still to come.
+    pub fn answer(
+        &mut self,
+        id: &Id,
+        among: Option<&[Serial]>,
+        may_be_complaint: bool,
+    ) -> Option<(Id, State)> {
+        let serial = self.find(id, among)?;
+        if may_be_complaint && self.has_responded { self.abandon(serial) } else { self.close(serial) }
+    }
+
+    /// Returns the call if the server has it.
     pub fn cancel(&mut self, id: &Id) -> Option<Box<Held>> {
         let exact = id.exact();
         let request = self.open.iter_mut().find(|one| one.exact == exact)?;
         if let State::Judging(cancelled) = &request.state {
             cancelled.cancel();
         }
-        request.abandon()
-    }
-
-    /// Gives up on every call that the server has, and returns them.
-    pub fn abandon_running(&mut self) -> Vec<(Id, Box<Held>)> {
-        self.open.iter_mut().filter_map(|one| Some((one.id.clone(), one.abandon()?))).collect()
-    }
-
-    pub fn has_running(&self) -> bool {
-        self.open.iter().any(|one| matches!(one.state, State::Running { .. }))
+        match std::mem::replace(&mut request.state, State::Abandoned) {
+            State::Running { held, .. } => Some(held),
+            state => {
+                request.state = state;
+                None
+            }
+        }
     }
 
     pub fn awaits_answers(&self) -> bool {
         self.open.iter().any(|one| one.state.awaits_answer())
     }
 
+    fn serials_of(&self, is_wanted: impl Fn(&Request) -> bool) -> Vec<Serial> {
+        self.open.iter().filter(|one| is_wanted(one)).map(|one| one.serial).collect()
+    }
+
     pub fn serials(&self) -> Vec<Serial> {
-        self.open.iter().map(|one| one.serial).collect()
+        self.serials_of(|_| true)
     }
 
-    pub fn forbid_replay(&mut self, id: &Id) {
-        if self.unreplayable.len() >= MAX_UNREPLAYABLE {
-            self.has_forgotten |= self.unreplayable.pop_front().is_some();
-        }
-        self.unreplayable.push_back(id.loose());
+    pub fn sent(&self) -> Vec<Serial> {
+        self.serials_of(Request::is_sent)
     }
 
-    pub fn may_replay(&self, id: &Id) -> bool {
-        !self.unreplayable.contains(&id.loose())
-    }
-}
-
-impl Request {
-    fn abandon(&mut self) -> Option<Box<Held>> {
-        match std::mem::replace(&mut self.state, State::Abandoned) {
-            State::Running { held, .. } => Some(held),
-            state => {
-                self.state = state;
-                None
+    /// Notes an event of the stream on which the answers to these requests are due.
+    pub fn note_event(&mut self, due: &[Serial], event: Key) {
+        for &serial in due {
+            if let Some(request) = self.get(serial) {
+                push_latest(&mut request.events, event, MAX_EVENTS_BEHIND / due.len());
             }
         }
     }
+
+    /// The requests whose answers are due on the stream that is resumed after this event.
+    pub fn due_after(&self, event: &Key) -> Vec<Serial> {
+        self.serials_of(|one| one.events.contains(event))
+    }
+
+    pub fn allow_replay(&mut self, answer: Key) {
+        push_latest(&mut self.replayable, answer, MAX_REPLAYABLE);
+    }
+
+    pub fn may_replay(&self, answer: &Key) -> bool {
+        self.replayable.contains(answer)
+    }
+}
+
+fn push_latest(latest: &mut VecDeque<Key>, key: Key, most: usize) {
+    if latest.len() >= most {
+        latest.pop_front();
+    }
+    latest.push_back(key);
 }

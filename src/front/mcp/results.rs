@@ -1,15 +1,29 @@
-//! What becomes of each message that the server sends: a call's result is recorded before the
-//! client sees it, and all else passes as it is.
+//! What becomes of each message that the server sends. An answer passes only as the answer to a
+//! known request, because any other may be a call's result that nobody has judged.
 
-use serde_json::{Value, json};
-
-use super::held::{Held, Shown, as_text, failure};
-use super::link::Link;
+use super::link::{Fate, Link};
 use super::message::{Id, code, error_reply, join};
-use super::parked::{Key, Lookup, task_key};
+use super::outline::Outline;
+use super::parked::{digest, task_key};
 use super::raw::{self, Members};
-use super::requests::State;
-use crate::model::wire;
+use super::requests::{Serial, State};
+
+const NOT_JSON: &str = "the server's answer is not valid JSON";
+const NOT_AGAIN: &str =
+    "Pathwarden: this result was withheld, redacted or not seen by this proxy, and cannot be sent again";
+
+/// Where a frame came from. The serials are the requests whose answers are due there.
+#[derive(Clone, Copy)]
+pub(super) enum Source<'a> {
+    /// A connection that carries every answer.
+    Lines,
+    /// The body of an HTTP response that is no success.
+    Failure(&'a [Serial]),
+    /// Any other body, or an event.
+    Response(&'a [Serial]),
+    /// An event of a resumed stream, on which the server can send an old answer again.
+    Resumed(&'a [Serial]),
+}
 
 pub(super) enum Passage {
     Unchanged,
@@ -17,7 +31,7 @@ pub(super) enum Passage {
     Replaced(Vec<String>),
 }
 
-enum Change {
+pub(super) enum Change {
     None,
     To(String),
     /// With the reason.
@@ -26,20 +40,27 @@ enum Change {
 }
 
 impl Link {
-    /// `may_be_replay` is for a stream on which the server can send an old answer again.
-    pub async fn receive(&self, frame: &[u8], may_be_replay: bool) -> Passage {
+    pub async fn receive(&self, frame: &[u8], source: Source<'_>) -> Passage {
         // A client may be as lenient as this, so what it could read must be read here.
         let text = String::from_utf8_lossy(frame);
-        let text = text.trim_start_matches('\u{FEFF}');
-        let Ok((batch, items)) = raw::items(text) else {
-            if text.contains("\"result\"") && text.contains("\"id\"") && self.requests.lock().has_running() {
-                return Passage::Replaced(self.lose_answer("the server's answer is not valid JSON").await);
-            }
-            return Passage::Unchanged;
+        let (text, mut mended) = (text.trim_start_matches('\u{FEFF}'), None);
+        let items = match raw::items(text) {
+            Err(_) => raw::items(mended.insert(raw::with_quoted_nan(text))),
+            strict => strict,
         };
-        let mut changes = Vec::new();
+        let Ok((batch, items)) = items else { return self.receive_unreadable(text, source).await };
+        let (mut changes, mut failures) = (Vec::new(), Vec::new());
         for item in &items {
-            changes.push(self.receive_one(item, may_be_replay).await);
+            changes.push(match Members::of(item) {
+                Some(members) => self.receive_one(item, &members, source).await,
+                None => match self.receive_unreadable(item, source).await {
+                    Passage::Unchanged => Change::None,
+                    Passage::Replaced(replies) => {
+                        failures.extend(replies);
+                        Change::Drop
+                    }
+                },
+            });
         }
         if changes.iter().all(|change| matches!(change, Change::None)) {
             return Passage::Unchanged;
@@ -49,126 +70,115 @@ impl Link {
             Change::To(text) => Some(text),
             Change::Withhold(_) | Change::Drop => None,
         });
-        Passage::Replaced(Vec::from_iter(join(batch, shown.collect())))
+        Passage::Replaced(join(batch, shown.collect()).into_iter().chain(failures).collect())
     }
 
-    /// For a frame that cannot be read, and may be the answer to any call: fails them all.
-    pub async fn lose_answer(&self, why: &str) -> Vec<String> {
-        tracing::warn!("{why}");
-        let (ids, calls): (Vec<_>, Vec<_>) = self.requests.lock().abandon_running().into_iter().unzip();
-        self.proxy.record_unfinished(calls, why).await;
-        ids.iter()
-            .map(|id| error_reply(Some(id), code::INTERNAL_ERROR, &format!("Pathwarden: {why}")))
-            .collect()
+    /// A connection that has never carried a call has no result to hide.
+    fn is_harmless(&self, source: Source<'_>) -> bool {
+        matches!(source, Source::Lines) && !self.requests.lock().has_called
     }
 
-    async fn receive_one(&self, text: &str, may_be_replay: bool) -> Change {
-        let Some(members) = Members::of(text) else { return Change::None };
-        if members.get("result").or(members.get("error")).is_none() {
-            let is_news =
-                members.text("method").is_some_and(|method| method.starts_with("notifications/tasks"));
-            let Some(task) = members.object("params").filter(|_| is_news) else { return Change::None };
-            let Some(id) = task.text("taskId") else { return Change::None };
-            return self.task_news(text, &task, &task_key(&self.scope, &id)).await;
+    async fn receive_unreadable(&self, text: &str, source: Source<'_>) -> Passage {
+        if !resembles_answer(text) {
+            return Passage::Unchanged;
         }
-        let Some(id) = members.get("id").and_then(Id::of) else { return Change::None };
-        let request = {
-            let mut requests = self.requests.lock();
-            if may_be_replay && !requests.may_replay(&id) {
-                let why = "Pathwarden: this result was withheld or redacted, and cannot be sent again";
-                return Change::To(error_reply(Some(&id), code::INTERNAL_ERROR, why));
+        let outline = Outline::of(text.as_bytes());
+        if self.is_harmless(source) && !text.contains("taskId") {
+            for id in outline.answered().unwrap_or_default() {
+                self.requests.lock().answer(&id, None, false);
             }
-            match requests.answer(&id) {
-                Some(request) => request,
-                None => return if requests.has_forgotten { Change::Drop } else { Change::None },
+            return Passage::Unchanged;
+        }
+        if outline.begins_as_message() {
+            return Passage::Replaced(self.lose(&outline, source, NOT_JSON).await);
+        }
+        tracing::warn!("the server sent text that is no message but may hold a result; it is dropped");
+        Passage::Replaced(Vec::new())
+    }
+
+    /// For a frame that cannot be passed on: an error reply for each request that may be waiting on it.
+    pub async fn lose(&self, outline: &Outline, source: Source<'_>, why: &str) -> Vec<String> {
+        tracing::warn!("{why}");
+        let serials = {
+            let requests = self.requests.lock();
+            match (outline.answered(), source) {
+                (Some(ids), _) => ids.iter().filter_map(|id| requests.find(id, source.only())).collect(),
+                (None, Source::Lines) => requests.sent(),
+                (None, Source::Failure(due) | Source::Response(due) | Source::Resumed(due)) => due.to_vec(),
             }
         };
-        let result = || members.object("result").unwrap_or_default();
-        let change = match request.state {
+        self.fail(&serials, why, Fate::Unknown).await
+    }
+
+    async fn receive_one(&self, text: &str, members: &Members<'_>, source: Source<'_>) -> Change {
+        let has_result = members.has("result");
+        let is_answer = has_result
+            || members.has("error")
+            || !members.has("method") && members.get("result").or(members.get("error")).is_some();
+        if !is_answer {
+            let is_news =
+                members.text("method").is_some_and(|method| method.starts_with("notifications/tasks"));
+            let Some(task) = members.get("params").filter(|_| is_news) else { return Change::None };
+            let id = Members::of(task).and_then(|task| task.text("taskId"));
+            return self.task_news(text, task, &task_key(&self.scope, id.as_deref())).await;
+        }
+        let id = members.get("id").and_then(Id::of);
+        let may_be_complaint = !has_result && !matches!(source, Source::Failure(_));
+        let request =
+            id.as_ref().and_then(|id| self.requests.lock().answer(id, source.only(), may_be_complaint));
+        let Some((asked_id, state)) = request else { return self.unmatched(text, id, has_result, source) };
+        let change = match state {
             State::Running { held, may_become_task } => {
-                match self.park(*held, &result(), may_become_task).await {
-                    Some(held) => self.record(&held, text, &members).await,
-                    None => Change::None,
-                }
+                self.call_answered(*held, text, members, may_become_task).await
             }
-            State::AboutTask { key, is_result: true } => self.finish_task(&key, text, &members).await,
-            State::AboutTask { key, is_result: false } => self.task_news(text, &result(), &key).await,
+            State::AboutTask { key, is_result: true } => self.finish_task(&key, text, members).await,
+            State::AboutTask { key, is_result: false } => {
+                self.task_news(text, members.get("result").unwrap_or_default(), &key).await
+            }
             State::Abandoned => Change::Drop,
             State::Judging(_) | State::Other => Change::None,
         };
-        if !matches!(change, Change::None) && !self.scope.is_empty() {
-            self.requests.lock().forbid_replay(&id);
-        }
         match change {
-            Change::Withhold(why) => Change::To(error_reply(Some(&request.id), code::INTERNAL_ERROR, &why)),
+            Change::Withhold(why) => Change::To(error_reply(Some(&asked_id), code::INTERNAL_ERROR, &why)),
+            Change::None if !matches!(source, Source::Lines) && !self.scope.is_empty() => {
+                let digest = digest(text.as_bytes());
+                self.requests.lock().allow_replay(digest);
+                Change::None
+            }
             change => change,
         }
     }
 
-    /// Keeps a call that is not over held. Gives back one that is.
-    async fn park(&self, held: Held, result: &Members<'_>, may_become_task: bool) -> Option<Held> {
-        let parked = &self.proxy.parked;
-        // A client of an older revision would show this, whatever else the result says.
-        if result.get("content").or(result.get("contents")).is_some_and(|content| content != "[]") {
-            return Some(held);
+    fn unmatched(&self, text: &str, id: Option<Id>, has_result: bool, source: Source<'_>) -> Change {
+        // A server that refuses a message may not know its id, and some make one up.
+        let is_refusal = !has_result && (id.is_none() || matches!(source, Source::Failure(_)));
+        if is_refusal || self.is_harmless(source) {
+            return Change::None;
         }
-        let task_id = match result.text("resultType").as_deref() {
-            Some("input_required") => {
-                let displaced = parked.await_input(held, result.text("requestState").as_deref());
-                self.proxy.record_unfinished(displaced, "the call waited for input for too long").await;
-                return None;
-            }
-            Some("task") => result.text("taskId").or_else(|| result.object("task")?.text("taskId")),
-            _ => result.object("task").filter(|_| may_become_task).and_then(|task| task.text("taskId")),
-        };
-        let Some(task_id) = task_id else { return Some(held) };
-        let displaced = parked.run_as_task(task_key(&self.scope, &task_id), held);
-        self.proxy.record_unfinished(displaced, "the call's result was never fetched").await;
-        None
+        if let (Source::Resumed(_), Some(id)) = (source, id) {
+            let digest = digest(text.as_bytes());
+            return match self.requests.lock().may_replay(&digest) {
+                true => Change::None,
+                false => Change::To(error_reply(Some(&id), code::INTERNAL_ERROR, NOT_AGAIN)),
+            };
+        }
+        tracing::warn!("the server sent an answer to no open request; it is dropped");
+        Change::Drop
     }
+}
 
-    /// `task` is an MCP task's state, within the message `text`.
-    async fn task_news(&self, text: &str, task: &Members<'_>, key: &Key) -> Change {
-        let has_outcome = task.get("result").or(task.get("error")).is_some_and(|outcome| outcome != "null");
-        if has_outcome {
-            return self.finish_task(key, text, task).await;
+impl<'a> Source<'a> {
+    /// The only requests that it can answer, if it cannot answer them all.
+    fn only(self) -> Option<&'a [Serial]> {
+        match self {
+            Self::Failure(due) | Self::Resumed(due) => Some(due),
+            Self::Lines | Self::Response(_) => None,
         }
-        // A failed task of 2025-11-25 still has a result to fetch.
-        if task.text("status").as_deref() == Some("cancelled")
-            && let Lookup::Found(held) = self.proxy.parked.finish_task(key)
-        {
-            self.proxy.record_unfinished([held], "the call was cancelled").await;
-        }
-        Change::None
     }
+}
 
-    async fn finish_task(&self, key: &Key, text: &str, outcome: &Members<'_>) -> Change {
-        match self.proxy.parked.finish_task(key) {
-            Lookup::Found(held) => self.record(&held, text, outcome).await,
-            Lookup::Unknown => Change::None,
-            Lookup::MaybeForgotten => {
-                Change::Withhold("Pathwarden no longer knows the call behind this task.".into())
-            }
-        }
-    }
-
-    /// `outcome` has the call's `result` or `error`, and lies within the message `text`.
-    async fn record(&self, held: &Held, text: &str, outcome: &Members<'_>) -> Change {
-        let result = outcome.get("result").filter(|result| *result != "null");
-        let written = result.or(outcome.get("error")).unwrap_or("null");
-        let (output, wrapper, is_cut) = match (wire::parse(written.as_bytes()), result) {
-            (Ok(Value::Object(output)), Some(_)) => (output, None, false),
-            (Ok(other), Some(_)) => ([("result".into(), other)].into_iter().collect(), Some("result"), false),
-            (Ok(error), None) => (failure(error), Some("error"), false),
-            (Err(_), _) => (as_text(written), None, true),
-        };
-        match self.proxy.record(held, Some(output), is_cut).await {
-            Shown::Unchanged => Change::None,
-            Shown::Withheld(why) => Change::Withhold(why),
-            Shown::Redacted(redacted) => {
-                let shown = wrapper.map_or_else(|| json!(redacted), |key| json!(redacted.get(key)));
-                raw::splice(text, written, &shown.to_string()).map_or(Change::None, Change::To)
-            }
-        }
-    }
+/// Whether text that is no message may be an answer, or one line of an answer.
+fn resembles_answer(text: &str) -> bool {
+    let has_key = |key: &&str| text.split(*key).skip(1).any(|rest| rest.trim_start().starts_with(':'));
+    ["\"result\"", "\"error\""].iter().any(has_key) || text.trim_start().starts_with('"') && has_key(&"\"")
 }

@@ -65,9 +65,9 @@ impl Event {
         self.lines().filter_map(|line| value_of(line, "data")).collect::<Vec<_>>().join(&b'\n')
     }
 
-    /// Whether a client could resume the stream after it.
-    pub fn has_id(&self) -> bool {
-        self.lines().any(|line| value_of(line, "id").is_some())
+    /// What a client names to resume the stream after it.
+    pub fn id(&self) -> Option<&[u8]> {
+        self.lines().filter_map(|line| value_of(line, "id")).last()
     }
 
     /// The same event with other data, or with none.
@@ -107,7 +107,7 @@ mod tests {
     fn a_comment_passes_at_once_and_new_data_keeps_the_other_fields() {
         assert_eq!(Events::default().push(b": ping\n"), [Event(b": ping\n".into())]);
         let event = Event(b"id: 7\r\ndata: old\r\n\r\n".into());
-        assert!(event.has_id());
+        assert_eq!(event.id(), Some(&b"7"[..]));
         assert_eq!(event.with_data(Some("{\n}")).0, b"id: 7\ndata: {\ndata: }\n\n");
     }
 }

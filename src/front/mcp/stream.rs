@@ -18,8 +18,8 @@ use tokio_util::task::TaskTracker;
 use super::child::{Child, Program};
 use super::lines::{Line, Lines};
 use super::link::{Arrival, Link, Verdict, Waiting};
-use super::message::{self, Malformed, join};
-use super::results::Passage;
+use super::message::{self, Frame, Malformed, join};
+use super::results::{Passage, Source};
 use super::{GRACE, Proxy};
 
 const MAX_CONNECTIONS: usize = 256;
@@ -150,7 +150,7 @@ impl Inbound {
                 Line::Whole(line) if line.trim_ascii().is_empty() => continue,
                 // A web page can post to a local port, and the body would be taken for messages.
                 Line::Whole(line) if line.ends_with(b" HTTP/1.1\r\n") => break,
-                Line::Whole(line) => match message::parse_line(&line) {
+                Line::Whole(line) => match message::parse_line(&line).and_then(Frame::answerable) {
                     Ok(frame) => {
                         let mut verdicts = Vec::new();
                         for message in frame.messages {
@@ -161,7 +161,9 @@ impl Inbound {
                     }
                     Err(malformed) => malformed,
                 },
-                Line::TooLong => Malformed::too_long(limit),
+                Line::TooLong(outline) => {
+                    Malformed { id: outline.request_id(), ..Malformed::too_long(limit) }
+                }
             };
             tracing::warn!("a message from the client was refused: {refusal}");
             self.to_client.send_all([refusal.reply()]).await;
@@ -206,17 +208,17 @@ async fn outbound(link: Arc<Link>, server: Reader, to_client: Outlet) {
     let mut lines = FramedRead::new(server, Lines::new(limit));
     while let Some(Some(Ok(line))) = to_client.over.run_until_cancelled(lines.next()).await {
         match line {
-            Line::Whole(line) => match link.receive(&line, false).await {
+            Line::Whole(line) => match link.receive(&line, Source::Lines).await {
                 Passage::Unchanged if line.ends_with(b"\n") => to_client.send(line).await,
                 // The server died in mid-line, and the error that follows needs a line of its own.
                 Passage::Unchanged => to_client.send([&line, &b"\n"[..]].concat().into()).await,
                 Passage::Replaced(frames) => to_client.send_all(frames).await,
             },
-            Line::TooLong => {
+            Line::TooLong(outline) => {
                 let why = format!(
                     "the server sent a message past the limit of {limit} bytes (--max-message-bytes)"
                 );
-                to_client.send_all(link.lose_answer(&why).await).await;
+                to_client.send_all(link.lose(&outline, Source::Lines, &why).await).await;
             }
         }
     }
@@ -236,7 +238,9 @@ async fn relay(
     client_writer: Writer,
 ) -> Result<(), String> {
     let (mut child, server, server_writer) = upstream.open().await?;
-    let (link, over, closing) = (Link::new(proxy, ""), CancellationToken::new(), proxy.stop.child_token());
+    // Each connection may have a server of its own, which numbers its MCP tasks as the others do.
+    let link = Link::new(proxy, &uuid::Uuid::new_v4().to_string());
+    let (over, closing) = (CancellationToken::new(), proxy.stop.child_token());
     let (to_client, writing_to_client) = Outlet::new(client_writer, &over);
     let (to_server, writing_to_server) = Outlet::new(server_writer, &over);
     let inbound = Inbound {

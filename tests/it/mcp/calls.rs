@@ -124,7 +124,7 @@ async fn a_result_is_checked_to_its_end_or_not_shown() {
     let reply = rig.run(call(3, "lookup"), said(&long.repeat(3))).await;
     assert!(reply["error"]["message"].as_str().unwrap().contains("--max-message-bytes"));
     rig.forward(call(4, "lookup")).await;
-    rig.server.send(r#"{"id":4,"result":{"password":"hunter2","n":NaN}}"#).await;
+    rig.server.send(r#"{"id":4,"result":{"password":"hunter2","n":oops}}"#).await;
     assert_eq!(rig.client.next().await["error"]["code"], -32603);
 }
 

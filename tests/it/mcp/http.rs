@@ -108,6 +108,24 @@ impl Web {
         assert_eq!(response.await.unwrap().text().await.unwrap(), done.to_string());
     }
 
+    /// What the client gets when the server answers `message` with `result`.
+    async fn answered(&mut self, headers: Headers<'_>, message: Value, result: Value) -> Value {
+        let response = self.send(Method::POST, headers, &message);
+        self.arrival().await.json(&[], answer(message["id"].clone(), result));
+        response.await.unwrap().json().await.unwrap()
+    }
+
+    /// What the client of the session `s` gets from a stream of `events`. Without a message it
+    /// resumes one after the event `last`.
+    async fn streamed(&mut self, message: Option<Value>, last: &str, events: &str) -> String {
+        let response = match message {
+            Some(message) => self.send(Method::POST, &session("s"), message),
+            None => self.send(Method::GET, &[session("s")[0], ("last-event-id", last)], ""),
+        };
+        self.arrival().await.stream().send(Ok(events.into())).unwrap();
+        response.await.unwrap().text().await.unwrap()
+    }
+
     async fn initialize(&mut self, headers: Headers<'_>, issued: &str) {
         self.run(headers, request(0, "initialize", json!({})), &session(issued)).await;
     }
@@ -263,4 +281,63 @@ async fn a_call_that_may_have_run_is_recorded_and_one_that_cannot_have_is_not() 
     assert_eq!(down.ask(&[], call(1, "read_secret")).await.0, 502);
     assert!(down.proxy.stderr().contains("the upstream server failed"));
     web.run(&[], call(1, "send"), &[]).await;
+}
+
+#[tokio::test]
+async fn an_id_stays_taken_while_the_server_may_still_answer_it() {
+    let service = service(&[]).await;
+    // The proxy need not have seen a session begin for the server to know it.
+    for (name, task) in [("unseen", "standing"), ("s", "s")] {
+        let mut web = Web::start(&service, &[]).await;
+        if name == task {
+            web.initialize(&[], name).await;
+        }
+        let dropped = web.send(Method::POST, &session(name), call(5, "lookup"));
+        let _still_running = web.arrival().await;
+        dropped.abort();
+        eventually("it is recorded", async || (names(&service, task).await.len() == 2).then_some(())).await;
+        assert_failed(&web.ask(&session(name), call(5, "other")).await.1, 5, "its id belongs");
+
+        let unauthorized = web.send(Method::POST, &session(name), call(6, "other"));
+        let refusal = json!({"id": "server-error", "error": {"code": -32600, "message": "no token"}});
+        let response = (StatusCode::UNAUTHORIZED, axum::Json(refusal.clone())).into_response();
+        web.arrival().await.respond.send(response).unwrap();
+        assert_eq!(unauthorized.await.unwrap().json::<Value>().await.unwrap(), refusal);
+        web.run(&session(name), call(6, "other"), &[]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_resumed_stream_answers_only_its_own_requests_or_repeats_what_has_passed() {
+    let service = service(&[]).await;
+    let (mut web, mut second) = (Web::start(&service, &[]).await, Web::start(&service, &[]).await);
+    web.initialize(&[], "s").await;
+    let primed = |id: &str| format!("id: {id}\ndata:\n\n");
+    let secret = format!("id: a2\ndata: {}\n\n", answer(1, private()));
+    assert!(
+        web.streamed(Some(call(1, "lookup")), "", &(primed("a1") + &secret)).await.contains("[REDACTED]")
+    );
+    let plain = format!("id: b3\ndata: {}\n\n", answer(1, said("plain")));
+    for web in [&mut web, &mut second] {
+        assert!(web.streamed(None, "a1", &secret).await.contains("cannot be sent again"));
+        web.streamed(Some(call(1, "other")), "", &primed("b1")).await;
+        assert!(web.streamed(None, "a1", &secret).await.contains("cannot be sent again"));
+        web.streamed(None, "b1", &primed("b2")).await;
+        for _ in 0..2 {
+            assert_eq!(web.streamed(None, "b2", &plain).await, plain);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_tasks_outcome_passes_only_where_its_call_did() {
+    let service = service(&[]).await;
+    let flags = ["--task-id", "t"];
+    let (mut web, mut second) = (Web::start(&service, &flags).await, Web::start(&service, &flags).await);
+    web.answered(&[], call(1, "lookup"), json!({"resultType": "task", "taskId": "1"})).await;
+    let get = || request(2, "tasks/get", json!({"taskId": "1"}));
+    let done = || json!({"taskId": "1", "status": "completed", "result": private()});
+    assert_failed(&web.answered(&session("made-up"), get(), done()).await, 2, "does not know");
+    assert_failed(&second.answered(&[], get(), done()).await, 2, "does not know");
+    assert_redacted(&web.answered(&[], get(), done()).await);
 }

@@ -1,5 +1,6 @@
 //! The MCP proxy, `gate`, `wrap` and `unwrap`. Most tests play the client and the server themselves.
 
+mod answers;
 mod calls;
 mod http;
 #[cfg(unix)]

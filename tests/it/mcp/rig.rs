@@ -22,6 +22,7 @@ tools:
   - {id: pay_later}
   - {id: wire}
   - {id: lookup}
+  - {id: creds}
 ";
 
 const KVLAR: &str = "
@@ -32,17 +33,19 @@ rules:
   - {id: ask-first, match_on: {resources: [drop]}, effect: {type: require_approval, reason: it cannot be undone}}
 ";
 
-const CHANGES: [&str; 3] = [
+const CHANGES: [&str; 4] = [
     "{id: cap, trigger: {event: before_tool_call, tool_id: pay}, action: {type: modify_args, set: {limit: 10}}}",
     "{id: later, trigger: {event: before_tool_call, tool_id: wire}, action: {type: redirect_tool, target_tool: pay_later}}",
     "{id: mask, trigger: {event: after_tool_call, tool_id: lookup}, action: {type: redact_result},
       conditions: {field: tool_result.content, operator: regex, value: private}}",
+    "{id: always, trigger: {event: after_tool_call, tool_id: creds}, action: {type: redact_result}}",
 ];
 
 pub const POLICIES: [&str; 4] = ["--policy", "policies", "--inventory", "inventory.yaml"];
 
 /// A directory with the files of [`POLICIES`]: no `send` after `read_secret`, one `deploy`, no `shell`,
-/// `drop` on approval, `pay` and `wire` changed, and a private result of `lookup` redacted.
+/// `drop` on approval, `pay` and `wire` changed, and any result of `creds` and a private one of
+/// `lookup` redacted.
 pub fn scratch() -> Scratch {
     let scratch = Scratch::new();
     let once = policy("execution_max_steps", json!({"step_type": "step.exec", "max_steps": 1}));
@@ -108,6 +111,12 @@ pub fn assert_redacted(reply: &Value) {
 pub fn assert_denied(reply: &Value, reason: &str) {
     assert_eq!(reply["result"]["isError"], true, "{reply}");
     assert!(reply["result"]["content"][0]["text"].as_str().unwrap().contains(reason), "{reply}");
+}
+
+#[track_caller]
+pub fn assert_failed(reply: &Value, id: impl Into<Value>, reason: &str) {
+    assert_eq!(reply["id"], id.into(), "{reply}");
+    assert!(reply["error"]["message"].as_str().is_some_and(|message| message.contains(reason)), "{reply}");
 }
 
 /// One end of a stream of lines.

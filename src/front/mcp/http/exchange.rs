@@ -13,10 +13,11 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 
 use super::{Gateway, headers, json};
-use crate::front::mcp::link::{Arrival, Link, Verdict, Waiting};
+use crate::front::mcp::link::{Arrival, Fate, Link, Verdict, Waiting};
 use crate::front::mcp::message::{self, Frame, code, error_reply, join};
+use crate::front::mcp::parked::digest;
 use crate::front::mcp::requests::Serial;
-use crate::front::mcp::results::Passage;
+use crate::front::mcp::results::{Passage, Source};
 use crate::front::mcp::sse::{Event, Events};
 use crate::front::mcp::{GRACE, raw};
 
@@ -39,6 +40,8 @@ pub(super) struct Exchange {
     initializes: bool,
     /// The requests that the server must answer.
     due: Vec<Serial>,
+    /// If it resumes a stream, the requests that were due on that.
+    resumed: Option<Vec<Serial>>,
     /// The proxy's own answers, which go out with the server's.
     replies: Vec<String>,
     _place: OwnedSemaphorePermit,
@@ -54,6 +57,8 @@ impl Exchange {
         _place: OwnedSemaphorePermit,
     ) -> Self {
         let (client_left, due, replies) = (CancellationToken::new(), Vec::new(), Vec::new());
+        let last_event = headers::last_event_id(&headers).filter(|_| method == Method::GET);
+        let resumed = last_event.map(|id| link.requests.lock().due_after(&digest(&id)));
         Self {
             gateway,
             link,
@@ -64,6 +69,7 @@ impl Exchange {
             batch: false,
             initializes: false,
             due,
+            resumed,
             replies,
             _place,
         }
@@ -157,22 +163,20 @@ impl Exchange {
         let response = match self.unless_left(request.send()).await {
             Some(Ok(response)) => response,
             Some(Err(error)) => {
-                let may_have_run = !error.is_connect();
-                return Err(self
-                    .fail(&format!("the upstream server failed: {}", cause(error)), may_have_run)
-                    .await);
+                let fate = if error.is_connect() { Fate::NeverSent } else { Fate::Unknown };
+                return Err(self.fail(&format!("the upstream server failed: {}", cause(error)), fate).await);
             }
-            None => return Err(self.fail(CLOSED, true).await),
+            None => return Err(self.fail(CLOSED, Fate::Unknown).await),
         };
         // A client that followed a redirect would make its calls past the proxy.
         if response.status().is_redirection() {
             return Err(self
-                .fail("the upstream server redirects; give --upstream its final URL", true)
+                .fail("the upstream server redirects; give --upstream its final URL", Fate::Refused)
                 .await);
         }
         if headers::is_encoded(response.headers()) {
             return Err(self
-                .fail("the upstream server compressed its answer without being asked", true)
+                .fail("the upstream server compressed its answer without being asked", Fate::Unknown)
                 .await);
         }
         if response.status().is_success() {
@@ -197,15 +201,23 @@ impl Exchange {
         }
     }
 
-    async fn fail(&mut self, why: &str, may_have_run: bool) -> Response {
+    async fn fail(&mut self, why: &str, fate: Fate) -> Response {
         if why != CLOSED {
             tracing::warn!("{why}");
         }
-        self.replies.extend(self.link.fail(&self.due, why, may_have_run).await);
+        self.replies.extend(self.link.fail(&self.due, why, fate).await);
         if self.replies.is_empty() {
             self.replies.push(error_reply(None, code::INTERNAL_ERROR, &format!("Pathwarden: {why}")));
         }
         self.own_response(StatusCode::BAD_GATEWAY)
+    }
+
+    fn source(&self, status: StatusCode) -> Source<'_> {
+        match &self.resumed {
+            _ if !status.is_success() => Source::Failure(&self.due),
+            Some(due) => Source::Resumed(due),
+            None => Source::Response(&self.due),
+        }
     }
 
     fn too_long(&self) -> String {
@@ -231,17 +243,18 @@ impl Exchange {
         };
         let mut body = match self.unless_left(read).await.unwrap_or_else(|| Err(CLOSED.into())) {
             Ok(body) => body,
-            Err(why) => return self.fail(&why, true).await,
+            Err(why) => return self.fail(&why, Fate::Unknown).await,
         };
-        if let Passage::Replaced(frames) = self.link.receive(&body, self.method == Method::GET).await {
+        if let Passage::Replaced(frames) = self.link.receive(&body, self.source(status)).await {
             body = join(frames.len() > 1, frames).unwrap_or_default().into_bytes();
         }
         let why = format!("the server's response ({status}) held no answer");
-        let unanswered = self.link.fail(&self.due, &why, true).await;
+        let fate = if status.is_client_error() { Fate::Refused } else { Fate::Unknown };
+        let unanswered = self.link.fail(&self.due, &why, fate).await;
         if !status.is_success() || (self.replies.is_empty() && unanswered.is_empty()) {
             return respond_with(status, head, body.into());
         }
-        let text = String::from_utf8_lossy(&body);
+        let text = raw::with_quoted_nan(&String::from_utf8_lossy(&body));
         let answers = raw::items(&text).map(|(_, items)| items).unwrap_or_default();
         self.replies.extend(answers.into_iter().map(String::from).chain(unanswered));
         self.own_response(StatusCode::OK)
@@ -266,11 +279,11 @@ impl Exchange {
             Ok(()) if has_ids && !self.link.scope.is_empty() && self.has_unanswered() => {
                 drop(sink);
                 self.link.proxy.stop.run_until_cancelled(self.await_resumption()).await;
-                return drop(self.link.fail(&self.due, CLOSED, true).await);
+                return drop(self.link.fail(&self.due, CLOSED, Fate::Unknown).await);
             }
             Ok(()) => CLOSED.into(),
         };
-        self.send_all(&sink, self.link.fail(&self.due, &why, true).await).await;
+        self.send_all(&sink, self.link.fail(&self.due, &why, Fate::Unknown).await).await;
     }
 
     fn has_unanswered(&self) -> bool {
@@ -301,8 +314,12 @@ impl Exchange {
             };
             let whole = chunk.as_ref().map_or_else(Vec::new, |chunk| events.push(chunk));
             for event in whole.into_iter().chain(chunk.is_none().then(|| events.finish()).flatten()) {
-                *has_ids |= event.has_id();
-                match self.link.receive(&event.data(), self.method == Method::GET).await {
+                if let Some(id) = event.id() {
+                    *has_ids = true;
+                    let due = self.resumed.as_ref().unwrap_or(&self.due);
+                    self.link.requests.lock().note_event(due, digest(id.trim_ascii()));
+                }
+                match self.link.receive(&event.data(), self.source(upstream.status())).await {
                     Passage::Unchanged => self.send(sink, event).await,
                     Passage::Replaced(mut frames) => {
                         self.send(sink, event.with_data(frames.pop().as_deref())).await;

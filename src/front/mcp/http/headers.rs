@@ -37,6 +37,12 @@ pub(super) fn only<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a 
     }
 }
 
+/// The event after which the client wants a stream again. Several headers name no one event.
+pub(super) fn last_event_id(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let given = Vec::from_iter(headers.get_all("last-event-id").iter().map(HeaderValue::as_bytes));
+    (!given.is_empty()).then(|| given.join(&b'\n'))
+}
+
 pub(super) fn has_type(headers: &HeaderMap, wanted: &str) -> bool {
     let given = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
     given.is_some_and(|given| given.trim().eq_ignore_ascii_case(wanted))

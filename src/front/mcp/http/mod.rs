@@ -94,8 +94,8 @@ impl Gateway {
             Method::POST => {
                 headers::check_body_form(&head.headers)?;
                 let body = self.read(body).await?;
-                let frame =
-                    message::parse(&body).map_err(|malformed| Refusal(StatusCode::BAD_REQUEST, malformed))?;
+                let frame = message::parse(&body).and_then(Frame::answerable);
+                let frame = frame.map_err(|malformed| Refusal(StatusCode::BAD_REQUEST, malformed))?;
                 headers::check_mirrors(&head.headers, &frame)?;
                 Some((frame, body))
             }

@@ -39,6 +39,8 @@ fn frames_that_parsers_disagree_on_are_refused() {
         (r#"{"id":1,"METHOD":"tools/call"}"#.into(), "for `method`"),
         (r#"{"id":1,"method":"ping","method\u0000":"tools/call"}"#.into(), "for `method`"),
         (r#"{"id":1,"method":"Tools/Call "}"#.into(), "for `tools/call`"),
+        (r#"{"id":1,"method":"Tasks/Result"}"#.into(), "for `tasks/result`"),
+        (r#"{"id":1,"method":"tasks/get","params":{"taskId":"a","taskid":"b"}}"#.into(), "for `taskId`"),
         (r#"{"id":1,"method":["tools/call"]}"#.into(), "must be text"),
         (r#"{"id":{},"method":"ping"}"#.into(), "`id` must be"),
         (r#"{"method":"ping"}{"method":"tools/call"}"#.into(), "not one JSON value"),
@@ -59,6 +61,16 @@ fn ordinary_oddities_pass() {
     assert_eq!(only(&format!("{text}\r\n")).text, text);
     assert!(parse(b"{\r\n\"method\": \"ping\"\r\n}").is_ok());
     assert!(only(r#"{"id":3,"result":{}}"#).request_id().is_none());
+}
+
+#[test]
+fn only_arguments_are_parsed_whole_and_a_frame_has_a_bound_on_them() {
+    let many = format!("[{}0]", "0,".repeat(MAX_ARGUMENT_VALUES / 2));
+    let call = format!(r#"{{"method":"tools/call","params":{{"name":"a","arguments":{{"a":{many}}}}}}}"#);
+    assert!(only(&call).call.unwrap().arguments["a"].is_array());
+    assert!(parse(format!("[{call},{call}]").as_bytes()).unwrap_err().reason.contains("250000 values"));
+    let other = only(&format!(r#"{{"method":"m","params":{{"a":{many},"_meta":{{"b":{many},"c":"d"}}}}}}"#));
+    assert_eq!(Value::from(other.params), json!({"a": null, "_meta": {"b": null, "c": "d"}}));
 }
 
 #[test]
