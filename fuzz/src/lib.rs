@@ -87,8 +87,9 @@ pub fn policies(bytes: &[u8]) {
     let own = engine::Path { cells: rules::Cells::EMPTY, length: 0, steps: &NoSteps, in_flight: &in_flight };
     let past = engine::Past { own, inherited: None, agent_cells: rules::Cells::EMPTY, own_hold: None };
     let detail = engine::Detail { violations_only: false, explain: true };
-    let question = engine::Question { context: &Default::default(), now: model::Time::default(), detail };
-    let decision = engine::Judge { set: &set, aggregator: &engine::Max }.step(&step, false, &past, question);
+    let question = engine::Question { context: &Default::default(), clock: &model::Time::default(), detail };
+    let judge = engine::Judge { set: &set, plans: set.plans("a"), aggregator: &engine::Max };
+    let decision = judge.step(&step, false, &past, question);
     let (result, _) = decision.finish(&set, Some(String::new()));
     assert!(result.violations().all(|policy| policy.reason().is_some()));
 }
