@@ -35,7 +35,20 @@ enum Payload<'a> {
 }
 
 /// Takes the next field off the front of `message`.
+#[inline(always)]
 fn next_field<'a>(message: &mut &'a [u8]) -> Result<(u32, Payload<'a>), Unreadable> {
+    // Nearly every field is a short run of bytes, whose key and length take one byte each.
+    if let [key @ 8..0x80, length @ ..0x80, rest @ ..] = *message
+        && key & 7 == WireType::LengthDelimited as u8
+        && let Some((bytes, rest)) = rest.split_at_checked(usize::from(*length))
+    {
+        *message = rest;
+        return Ok((u32::from(key >> 3), Payload::Bytes(bytes)));
+    }
+    any_next_field(message)
+}
+
+fn any_next_field<'a>(message: &mut &'a [u8]) -> Result<(u32, Payload<'a>), Unreadable> {
     let (tag, wire_type) = decode_key(message).map_err(|_| Unreadable::Malformed)?;
     let payload = match wire_type {
         WireType::Varint => decode_varint(message).ok().map(Payload::Varint),
@@ -74,7 +87,7 @@ fn read_entry(mut entry: &[u8], levels: usize, into: &mut Object) -> Result<(), 
     while !entry.is_empty() {
         match next_field(&mut entry)? {
             (1, Payload::Bytes(bytes)) => key = plain_key(text(bytes)?),
-            (2, Payload::Bytes(bytes)) => value = read_value(bytes, levels)?,
+            (2, Payload::Bytes(bytes)) => read_value(bytes, levels, &mut value)?,
             _ => {}
         }
     }
@@ -82,35 +95,39 @@ fn read_entry(mut entry: &[u8], levels: usize, into: &mut Object) -> Result<(), 
     Ok(())
 }
 
-/// `levels` is how many more objects or lists may nest.
-fn read_value(mut message: &[u8], levels: usize) -> Result<Value, Unreadable> {
+/// `levels` is how many more objects or lists may nest. A value is large, so it is read in place.
+fn read_value(mut message: &[u8], levels: usize, value: &mut Value) -> Result<(), Unreadable> {
     let deeper = || levels.checked_sub(1).ok_or(Unreadable::TooDeep);
-    let mut value = Value::Null;
     while !message.is_empty() {
-        value = match next_field(&mut message)? {
-            (1, Payload::Varint(_)) => Value::Null,
+        match next_field(&mut message)? {
+            (1, Payload::Varint(_)) => *value = Value::Null,
             // A Struct has no integers, so a whole number is taken to have been one.
             (2, Payload::Double(x)) if x.fract() == 0.0 && x.abs() <= 9_007_199_254_740_992.0 => {
-                (x as i64).into()
+                *value = (x as i64).into()
             }
-            (2, Payload::Double(x)) => Number::from_f64(x).map_or_else(|| x.to_string().into(), Value::from),
-            (3, Payload::Bytes(bytes)) => text(bytes)?.into(),
-            (4, Payload::Varint(flag)) => (flag != 0).into(),
+            (2, Payload::Double(x)) => {
+                *value = Number::from_f64(x).map_or_else(|| x.to_string().into(), Value::from)
+            }
+            (3, Payload::Bytes(bytes)) => *value = text(bytes)?.into(),
+            (4, Payload::Varint(flag)) => *value = (flag != 0).into(),
             (5, Payload::Bytes(bytes)) => {
                 let (mut object, levels) = (Object::new(), deeper()?);
                 each_item(bytes, |entry| read_entry(entry, levels, &mut object))?;
-                object.into()
+                *value = object.into();
             }
             (6, Payload::Bytes(bytes)) => {
                 let (mut items, levels) = (Vec::new(), deeper()?);
-                each_item(bytes, |item| read_value(item, levels).map(|item| items.push(item)))?;
-                items.into()
+                each_item(bytes, |bytes| {
+                    let mut item = Value::Null;
+                    read_value(bytes, levels, &mut item).map(|()| items.push(item))
+                })?;
+                *value = items.into();
             }
             (1..=6, _) => return Err(Unreadable::Malformed),
-            _ => value,
-        };
+            _ => {}
+        }
     }
-    Ok(value)
+    Ok(())
 }
 
 fn put_bytes(tag: u32, bytes: &[u8], out: &mut Vec<u8>) {

@@ -44,30 +44,31 @@ impl Service {
     ) -> Result<Response<Replies<M::Reply>>, Status> {
         let opening = self.call(M::METHOD, &request)?;
         let answering = Arc::<AtomicBool>::default();
-        let replies = stream::unfold(
-            Some((self.clone(), opening, request.into_inner(), Gaps::default(), Arc::clone(&answering))),
-            |state| async move {
-                let (service, opening, mut messages, mut gaps, answering) = state?;
-                // Messages that have arrived are still answered; only a wait for more is cut short.
-                let message = tokio::select! {
-                    biased;
-                    message = messages.next() => message?,
-                    () = service.0.draining.cancelled() => Err(Status::unavailable("the service is shutting down")),
-                };
-                match message {
-                    Ok(message) => {
-                        answering.store(true, Relaxed);
-                        let reply = message.answer(&service, opening.again(), &mut gaps).await;
-                        answering.store(false, Relaxed);
-                        Some((Ok(reply), Some((service, opening, messages, gaps, answering))))
-                    }
-                    Err(status) if status.code() == Code::OutOfRange => {
-                        Some((Err(service.0.decider.settings().limits.request_too_large().into()), None))
-                    }
-                    Err(status) => Some((Err(status), None)),
+        // Boxed, because it is moved twice for each message.
+        let state =
+            Box::new((self.clone(), opening, request.into_inner(), Gaps::default(), Arc::clone(&answering)));
+        let replies = stream::unfold(Some(state), |state| async move {
+            let mut state = state?;
+            let (service, opening, messages, gaps, answering) = &mut *state;
+            // Messages that have arrived are still answered; only a wait for more is cut short.
+            let message = tokio::select! {
+                biased;
+                message = messages.next() => message?,
+                () = service.0.draining.cancelled() => Err(Status::unavailable("the service is shutting down")),
+            };
+            match message {
+                Ok(message) => {
+                    answering.store(true, Relaxed);
+                    let reply = message.answer(service, opening.again(), gaps).await;
+                    answering.store(false, Relaxed);
+                    Some((Ok(reply), Some(state)))
                 }
-            },
-        );
+                Err(status) if status.code() == Code::OutOfRange => {
+                    Some((Err(service.0.decider.settings().limits.request_too_large().into()), None))
+                }
+                Err(status) => Some((Err(status), None)),
+            }
+        });
         Ok(Response::new(seen_through(replies.boxed(), answering)))
     }
 

@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
+use super::gathered::Gathered;
 use super::stalls::{Progress, WatchedReplies, WatchedRequest, WatchingExecutor};
 use crate::front::auth::Peer;
 
@@ -104,7 +105,7 @@ impl Connection {
                 response.map(|response| response.map(|body| WatchedReplies::new(body, progress)))
             }
         });
-        let connection = http.serve_connection(TokioIo::new(stream), service).into_owned();
+        let connection = http.serve_connection(TokioIo::new(Gathered(stream)), service).into_owned();
         if let Err(error) = self.shutdown.watch(connection).await {
             tracing::debug!(%error, "a connection failed");
         }

@@ -1,6 +1,7 @@
 //! Accepts connections and serves a router on them.
 
 mod connections;
+mod gathered;
 mod stalls;
 mod tls;
 #[cfg(unix)]
