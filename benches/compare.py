@@ -27,6 +27,7 @@ from harness import (
     Figures,
     answering,
     build,
+    cores_awake,
     figures,
     free_port,
     in_turns,
@@ -37,7 +38,9 @@ from harness import (
     running,
 )
 
-ROUNDS = 5
+ROUNDS = 9
+# These wait for another process many times a second.
+WAITING_PARTS = {"server", "latency", "costs", "stores", "proxy"}
 KYVVU = [PYTHON, "benches/kyvvu_peer.py", WORKLOAD]
 
 
@@ -216,7 +219,8 @@ def main(names: list[str]) -> None:
     parts: dict[str, Callable[[], None]] = {"engine": partial(engine, build()), **others}
     print("| measure | Pathwarden | beside | its figure | ratio |\n|---|---|---|---|---|")
     for name in names or parts:
-        parts[name]()
+        with cores_awake() if name in WAITING_PARTS else contextlib.nullcontext():
+            parts[name]()
 
 
 if __name__ == "__main__":

@@ -55,6 +55,21 @@ def in_turns(rounds: int, runs: Mapping[str, Callable[[], Figures]]) -> dict[str
     return {name: {key: statistics.median(one[key] for one in each) for key in each[0]} for name, each in seen.items()}
 
 
+@contextlib.contextmanager
+def cores_awake() -> Iterator[None]:
+    """Spins on each core below every other priority, because a virtual core that idles can take milliseconds to wake."""
+    spin = "import os, sys; os.sched_setaffinity(0, [int(sys.argv[1])])"
+    spin += "; os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0)); parent = os.getppid()"
+    spin += "\nwhile os.getppid() == parent: sum(range(10_000))"
+    spinners = [subprocess.Popen([sys.executable, "-S", "-c", spin, str(core)]) for core in os.sched_getaffinity(0)]
+    try:
+        yield
+    finally:
+        for spinner in spinners:
+            spinner.kill()
+            spinner.wait()
+
+
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as server:
         return int(server.getsockname()[1])
