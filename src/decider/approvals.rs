@@ -1,6 +1,5 @@
 //! Approvals: each is bound to one call, and lets it pass once.
 
-use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::{Call, Decider, Event, Role};
@@ -19,18 +18,6 @@ fn digest_of(input: Option<&Object>) -> String {
     let mut text = String::new();
     json::write_object(input.unwrap_or(&Object::new()), Style::Canonical, &mut text);
     hex::encode(Sha256::digest(text))
-}
-
-/// Whether the value holds a number that others would have been read as, too.
-fn is_rounded(value: &Value) -> bool {
-    match value {
-        Value::Number(number) => {
-            number.is_f64() && number.as_f64().is_some_and(|x| x.abs() >= 9_007_199_254_740_992.0)
-        }
-        Value::Array(items) => items.iter().any(is_rounded),
-        Value::Object(members) => members.values().any(is_rounded),
-        _ => false,
-    }
 }
 
 fn unknown(id: &str) -> Error {
@@ -53,7 +40,7 @@ impl Decider {
         let (Some(agent), Some(policy)) = (agent, decision.policies.get(place)) else {
             return Err(Error::Unavailable("the approvals could not be read".into()));
         };
-        if step.input.iter().flat_map(Object::values).any(is_rounded) {
+        if step.input.iter().flat_map(Object::values).any(json::is_rounded) {
             let reason = "an argument is a number too large to be read exactly, so no approval could be bound to it; send it as text";
             decision.block(Fault { name: "approval_impossible", reason: reason.into() });
             return Ok(None);

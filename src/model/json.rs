@@ -80,6 +80,18 @@ pub(crate) fn whole(number: &Number) -> Option<i128> {
         .or_else(|| number.as_f64().filter(|x| x.fract() == 0.0 && x.abs() < 1e38).map(|x| x as i128))
 }
 
+/// Whether the value holds a number that others would have been read as, too.
+pub(crate) fn is_rounded(value: &Value) -> bool {
+    match value {
+        Value::Number(number) => {
+            number.is_f64() && number.as_f64().is_some_and(|x| x.abs() >= 9_007_199_254_740_992.0)
+        }
+        Value::Array(items) => items.iter().any(is_rounded),
+        Value::Object(members) => members.values().any(is_rounded),
+        _ => false,
+    }
+}
+
 /// A number, or text that spells one: models often quote their numbers.
 pub(crate) fn number(value: &Value) -> Option<f64> {
     match value {

@@ -122,17 +122,7 @@ fn key_of<'a>(fields: &'a [Field], step: &Behavior, tense: Tense) -> Result<Key,
 
 /// The first of the fields that holds a number which others would have been read as, too.
 pub(super) fn rounded_field<'a>(fields: &'a [Field], step: &Behavior, tense: Tense) -> Option<&'a Field> {
-    fn is_rounded(value: &Value) -> bool {
-        match value {
-            Value::Number(number) => {
-                number.is_f64() && number.as_f64().is_some_and(|x| x.abs() >= 9_007_199_254_740_992.0)
-            }
-            Value::Array(items) => items.iter().any(is_rounded),
-            Value::Object(members) => members.values().any(is_rounded),
-            _ => false,
-        }
-    }
-    fields.iter().find(|field| is_rounded(&field.of_step(step, tense)))
+    fields.iter().find(|field| json::is_rounded(&field.of_step(step, tense)))
 }
 
 pub(super) fn not_exact(field: &Field) -> Undecided {
