@@ -138,6 +138,9 @@ impl Node {
     pub fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         match &self.form {
             Form::Leaf { target: None, condition } => condition.passes(check),
+            Form::Leaf { target: Some(target), condition } if target.filter().pairs().is_empty() => {
+                if target.kinds().contains(check.kind) { condition.passes(check) } else { Ok(true) }
+            }
             _ => self.passes_in_parts(check),
         }
     }

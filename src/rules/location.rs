@@ -42,10 +42,7 @@ fn domains(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Probl
     })?;
     let allowed =
         non_empty(allowed.unwrap_or_default(), params, "allowed_domains")?.into_iter().flatten().collect();
-    Ok(Node::leaf(DomainAllowlist {
-        allowed,
-        fields: ["target.host", "target.domain", "target.url"].map(Field::new),
-    }))
+    Ok(Node::leaf(DomainAllowlist { allowed }))
 }
 
 /// The host that a URL or a bare authority names, in lower case and without a final dot.
@@ -98,7 +95,6 @@ fn parse_host(text: &str) -> Option<String> {
 
 struct DomainAllowlist {
     allowed: Vec<String>,
-    fields: [Field; 3],
 }
 
 impl DomainAllowlist {
@@ -116,8 +112,11 @@ impl DomainAllowlist {
                 .is_some_and(|host| self.allowed.iter().any(|d| under(&host, d)))
     }
 
-    fn stray(&self, check: &Check<'_>) -> Option<&Field> {
-        self.fields.iter().find(|field| !self.allows(&check.value(field)))
+    /// The first member of `target` that names a host which is not allowed.
+    fn stray<'a>(&self, check: &Check<'a>) -> Option<(&'static str, &'a Value)> {
+        let target = json::member(check.step.properties.as_ref()?, "target")?.as_object()?;
+        let member = |key| Some((key, json::member(target, key)?)).filter(|(_, value)| !self.allows(value));
+        member("host").or_else(|| member("domain")).or_else(|| member("url"))
     }
 }
 
@@ -127,14 +126,15 @@ impl Condition for DomainAllowlist {
     }
 
     fn describe(&self, check: &Check<'_>, _passed: bool) -> Finding {
-        let Some(field) = self.stray(check) else {
+        let Some((key, value)) = self.stray(check) else {
             return Finding::new("the step names no host outside the allowed domains");
         };
-        let reason = match check.value(field).as_str().and_then(host_of) {
+        let field = format!("target.{key}");
+        let reason = match value.as_str().and_then(host_of) {
             Some(host) => format!("`{field}` names {}, which is not an allowed domain", json::excerpt(&host)),
             None => format!("`{field}` names no host that can be checked"),
         };
-        Finding::new(reason).with("field", field.as_str())
+        Finding::new(reason).with("field", field)
     }
 }
 

@@ -52,16 +52,15 @@ impl Run {
 
     /// Checks each window from its end, and starts the next after the byte that spoilt it.
     pub fn occurs_in(&self, text: &[u8]) -> bool {
-        let mut end = self.least - 1;
-        while let Some(&last) = text.get(end) {
-            if self.has(last) {
-                let before = text.get(end + 1 - self.least..end).unwrap_or_default();
-                match before.iter().rev().position(|&byte| !self.has(byte)) {
-                    Some(back) => end -= back + 1,
-                    None => return true,
-                }
+        let (mut start, mut at) = (0, self.least - 1);
+        while let Some(&byte) = text.get(at) {
+            if !self.has(byte) {
+                (start, at) = (at + 1, at + self.least);
+            } else if at == start {
+                return true;
+            } else {
+                at -= 1;
             }
-            end += self.least;
         }
         false
     }

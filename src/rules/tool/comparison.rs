@@ -75,7 +75,7 @@ impl Test {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn holds(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
         match (self, value) {
             (Self::Matches(search) | Self::Search(search), Value::String(text)) => Ok(search.is_match(text)),
@@ -84,6 +84,7 @@ impl Test {
     }
 
     /// Anything but a pattern on text.
+    #[inline(never)]
     fn holds_otherwise(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
         let text = value.as_str();
         Ok(match self {
@@ -181,6 +182,13 @@ pub(crate) struct Comparison {
 
 impl Condition for Comparison {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
+        // The usual operand, with no copy to allow for.
+        if let (Operand::Arguments(Some(path)), Some(input)) = (&self.operand, &check.step.input) {
+            return match path.read(input)? {
+                Some(value) => self.test.holds(value, &self.field),
+                None => Ok(self.if_missing),
+            };
+        }
         let outcome = self.operand.satisfies(check, |value| self.test.holds(value, &self.field))?;
         Ok(outcome.unwrap_or(self.if_missing))
     }

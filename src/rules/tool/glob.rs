@@ -51,15 +51,20 @@ impl Glob {
         match self {
             Self::Exact(own) => json::same_text(own, text),
             Self::Around(start, end) => {
-                let is = |part: Option<&str>, own: &str| {
-                    own.is_empty() || part.is_some_and(|part| json::same_text(part, own))
+                let Some(rest) = text.len().checked_sub(end.len()).filter(|&rest| rest >= start.len()) else {
+                    return false;
                 };
-                let rest = text.len().checked_sub(end.len()).filter(|&rest| rest >= start.len());
-                rest.is_some_and(|rest| is(text.get(..start.len()), start) && is(text.get(rest..), end))
+                (start.is_empty() || is(text.get(..start.len()), start))
+                    && (end.is_empty() || is(text.get(rest..), end))
             }
             Self::General(search) => search.is_match(text),
         }
     }
+}
+
+#[inline(always)]
+fn is(part: Option<&str>, wanted: &str) -> bool {
+    matches!(part, Some(part) if json::same_text(part, wanted))
 }
 
 fn as_regex(glob: &str) -> Result<String, String> {

@@ -41,7 +41,7 @@ impl Path {
     }
 
     #[inline]
-    fn read<'a>(&self, object: &'a Object) -> Result<Option<&'a Value>, Undecided> {
+    pub(super) fn read<'a>(&self, object: &'a Object) -> Result<Option<&'a Value>, Undecided> {
         if self.segments.is_empty() {
             Ok(json::member(object, &self.name))
         } else {
@@ -80,21 +80,8 @@ pub(crate) enum Operand {
 
 impl Operand {
     /// Whether `test` holds; `None` if the value is missing.
-    #[inline]
-    pub(super) fn satisfies(
-        &self,
-        check: &Check<'_>,
-        test: impl FnMut(&Value) -> Result<bool, Undecided>,
-    ) -> Result<Option<bool>, Undecided> {
-        match (self, &check.step.input) {
-            // The usual case, with no copy to allow for.
-            (Self::Arguments(Some(path)), Some(input)) => path.read(input)?.map(test).transpose(),
-            _ => self.any_satisfies(check, test),
-        }
-    }
-
     #[inline(never)]
-    fn any_satisfies(
+    pub(super) fn satisfies(
         &self,
         check: &Check<'_>,
         mut test: impl FnMut(&Value) -> Result<bool, Undecided>,
