@@ -42,7 +42,7 @@ fn pipelined(id_bytes: usize, call: Call) -> pb::PipelineRequest {
 
 #[tokio::test]
 async fn a_stream_that_is_not_read_fails_and_an_idle_one_beside_it_goes_on() {
-    let server = server("1").await;
+    let server = server("0.5").await;
     let mut client = narrow_client(&server).await;
     let (ask, asked) = mpsc::unbounded_channel();
     let mut idle = client.pipeline(UnboundedReceiverStream::new(asked)).await.unwrap().into_inner();
@@ -66,7 +66,7 @@ async fn a_stream_that_is_not_read_fails_and_an_idle_one_beside_it_goes_on() {
 
 #[tokio::test]
 async fn every_step_that_a_stalled_stream_stored_is_in_the_audit_log() {
-    let stalls = ["--stall-timeout-seconds", "1", "--log-level", "INFO"];
+    let stalls = ["--stall-timeout-seconds", "0.5", "--log-level", "INFO"];
     let disk = ["--store", "file:state", "--store-timeout", "60", "--audit-log", "audit.jsonl"];
     let server = Server::with_policies(json!([taint_policy()]), &[&stalls[..], &disk].concat()).await;
     let records = stream::repeat(pipelined(4 << 10, Call::Record(record(&secret_read()))));
@@ -85,7 +85,7 @@ async fn every_step_that_a_stalled_stream_stored_is_in_the_audit_log() {
 
 #[tokio::test]
 async fn a_large_last_reply_that_is_not_read_is_dropped_too() {
-    let server = server("1").await;
+    let server = server("0.5").await;
     let only = stream::iter([pipelined(1 << 20, Call::Evaluate(evaluate(&send())))]);
     let mut unread = narrow_client(&server).await.pipeline(only).await.unwrap().into_inner();
     until_cut_off(&server, "its replies to be read").await;
@@ -94,14 +94,23 @@ async fn a_large_last_reply_that_is_not_read_is_dropped_too() {
 
 #[tokio::test]
 async fn a_slow_reader_gets_every_reply() {
-    let server = server("3").await;
-    let asked = stream::repeat(pipelined(40 << 10, Call::Evaluate(evaluate(&send())))).take(50);
+    let server = server("0.5").await;
+    let asked = stream::repeat(pipelined(40 << 10, Call::Evaluate(evaluate(&send())))).take(70);
     let mut replies = narrow_client(&server).await.pipeline(asked).await.unwrap().into_inner();
-    for _ in 0..50 {
+    for _ in 0..70 {
         tokio::time::sleep(Duration::from_millis(100)).await;
         assert_eq!(replies.message().await.unwrap().unwrap().id.len(), 40 << 10);
     }
     assert!(replies.message().await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_reader_whose_window_stays_shut_past_the_limit_gets_every_reply() {
+    let server = server("2").await;
+    let asked = stream::repeat(pipelined(40 << 10, Call::Evaluate(evaluate(&send())))).take(10);
+    let replies = narrow_client(&server).await.pipeline(asked).await.unwrap().into_inner();
+    tokio::time::sleep(Duration::from_secs(4)).await;
+    assert_eq!(replies.try_collect::<Vec<_>>().await.unwrap().len(), 10);
 }
 
 #[tokio::test]

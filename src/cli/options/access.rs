@@ -54,7 +54,8 @@ pub(crate) struct Args {
     /// Mutual TLS: the authorities that sign clients' certificates, in PEM
     #[arg(long, env = "PATHWARDEN_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
     tls_client_ca: Option<PathBuf>,
-    /// Cut off a client that reads no reply, or sends no more of a request, for this long
+    /// Cut off a client that reads nothing, or sends no more of a request, for this long; a gRPC stream
+    /// whose replies are not taken gets ten times as long
     #[arg(long, env = "PATHWARDEN_STALL_TIMEOUT_SECONDS", value_name = "N", default_value = "60")]
     #[arg(value_parser = positive_seconds)]
     stall_timeout_seconds: Duration,

@@ -1,6 +1,7 @@
 //! Holds the monitors equal to a plain model that scans the history, over random policies,
 //! traces, holds, clocks and policy swaps.
 
+mod ending;
 mod generate;
 mod glance;
 mod plain;

@@ -210,6 +210,16 @@ mod tests {
     }
 
     #[test]
+    fn a_value_that_is_given_again_empty_stays_as_protobuf_merges_it() {
+        let mut entry = write_entry("x", &json!("yes"), 99);
+        put_bytes(2, &[], &mut entry);
+        let raw = RawStruct { entries: vec![entry.into()] };
+        let stock = prost_types::Struct::decode(raw.encode_to_vec().as_slice()).unwrap();
+        assert_eq!(stock.fields["x"], "yes".into());
+        assert_eq!(Value::Object(raw.to_object(1).unwrap()), json!({"x": "yes"}));
+    }
+
+    #[test]
     fn a_readable_struct_decodes_however_deep_its_value() {
         let deep = (0..60).fold(json!(1), |inner, _| json!({"sub_results": [inner]}));
         let bytes = RawStruct::readable(deep.as_object().unwrap()).encode_to_vec();

@@ -21,6 +21,10 @@ use super::Patience;
 /// this is the most that can wait unseen.
 const PIECE_BYTES: usize = 16 << 10;
 
+/// Some gRPC libraries buffer megabytes, and give no window until the program has read much of that.
+/// So a slow reader looks stalled for far longer than it is.
+const STALL_LIMITS_PER_WINDOW: u32 = 10;
+
 tokio::task_local! {
     static PROGRESS: Arc<Progress>;
 }
@@ -44,13 +48,13 @@ impl Progress {
     }
 }
 
-/// Runs each stream's task until it ends, or until one piece has waited for this long.
+/// Runs each stream's task until it ends, or until one piece has waited several times this long.
 #[derive(Clone)]
 pub(crate) struct WatchingExecutor(pub Duration);
 
 impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for WatchingExecutor {
     fn execute(&self, stream: F) {
-        let mut patience = Patience::new(self.0);
+        let mut patience = Patience::new(self.0.saturating_mul(STALL_LIMITS_PER_WINDOW));
         tokio::spawn(async move {
             let (progress, mut timed) = (Arc::<Progress>::default(), 0);
             let mut stream = pin!(PROGRESS.scope(Arc::clone(&progress), stream));
