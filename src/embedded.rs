@@ -21,7 +21,6 @@ pub struct Engine {
 }
 
 /// The memory store never waits, so each of the decider's futures is ready at once.
-#[inline(always)]
 pub(crate) fn at_once<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(outcome) => outcome,
@@ -54,21 +53,14 @@ impl Engine {
         admission: Admission,
         detail: Detail,
     ) -> Result<Evaluated, Error> {
-        let mut request =
+        let request =
             Evaluation { admission, detail, ..Evaluation::of(Cow::Borrowed(step), Cow::Borrowed(context)) };
-        at_once(self.decider.try_evaluate(&Call::local("Evaluate"), &mut request))
-    }
-
-    fn judge(&self, step: &Behavior, context: &EvalContext, detail: Detail) -> Result<EvalResult, Error> {
-        match self.decider.glance_in_process(step, context, detail) {
-            Some(result) => Ok(result),
-            None => Ok(self.ask(step, context, Admission::None, detail)?.result),
-        }
+        at_once(self.decider.evaluate(&Call::local("Evaluate"), request))
     }
 
     /// Judges a step before it runs, and changes no history.
     pub fn evaluate(&self, intended: &Behavior, context: &EvalContext) -> Result<EvalResult, Error> {
-        self.judge(intended, context, Detail::default())
+        Ok(self.ask(intended, context, Admission::None, Detail::default())?.result)
     }
 
     /// As [`Engine::evaluate`], listing only the violated policies. With many policies this is faster.
@@ -77,9 +69,8 @@ impl Engine {
         intended: &Behavior,
         context: &EvalContext,
     ) -> Result<EvalResult, Error> {
-        let mut result = self.judge(intended, context, Detail { violations_only: true, explain: false })?;
-        result.policies.keep_violated();
-        Ok(result)
+        let detail = Detail { violations_only: true, explain: false };
+        Ok(self.ask(intended, context, Admission::None, detail)?.result)
     }
 
     /// As [`Engine::evaluate`], as text with each policy's outcome and each compound's tree.
@@ -123,6 +114,9 @@ impl Engine {
     }
 
     /// Adds a step that has run to its task's history, and returns its number.
+    ///
+    /// After an error the task's steps are blocked as `history_incomplete`, until the step is recorded
+    /// after all: one with the same `action_id` or, if it had none, the same `step_name`.
     pub fn record(&self, step: &Behavior) -> Result<u32, Error> {
         Ok(at_once(self.decider.record(&Call::local("Record"), step, &EvalContext::default()))?.number)
     }

@@ -11,5 +11,6 @@ pub(crate) mod sinks;
 pub(crate) mod sources;
 pub(crate) mod sweeper;
 pub(crate) mod telemetry;
+pub(crate) mod unfinished;
 
 pub(crate) use background::Background;

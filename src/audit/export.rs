@@ -119,6 +119,7 @@ fn name_and_severity(line: &Summary) -> (&'static str, u8) {
         (Kind::Stop, _) => ("Service stopped", 2),
         (Kind::Rotated, _) => ("Audit log rotated", 1),
         (Kind::Recovered, _) => ("Audit log recovered", 6),
+        (Kind::OutcomeUnknown, _) => ("Outcome of a call unknown", 7),
         (Kind::Gap, _) => ("Audit records dropped", 9),
     }
 }

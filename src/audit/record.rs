@@ -28,6 +28,7 @@ named! {
         Rotated = "rotated",
         Recovered = "recovered",
         Gap = "gap",
+        OutcomeUnknown = "outcome_unknown",
     }
 }
 

@@ -55,6 +55,8 @@ pub(crate) struct Verifier {
     pub dropped: u64,
     /// Starts that did not follow a clean stop.
     pub interruptions: u64,
+    /// Calls that may have changed the store with no line for the change.
+    pub unknown_outcomes: u64,
 }
 
 impl Verifier {
@@ -89,7 +91,7 @@ impl Verifier {
         if link.version != VERSION {
             return Err(record::newer(link.version));
         }
-        if [&br#""event":"gap""#[..], br#""event":"start""#]
+        if [&br#""event":"gap""#[..], br#""event":"start""#, br#""event":"outcome_unknown""#]
             .iter()
             .any(|start| link.members.starts_with(start))
         {
@@ -97,6 +99,7 @@ impl Verifier {
                 Summary { event: Kind::Gap, count, .. } => {
                     self.dropped = self.dropped.saturating_add(count.unwrap_or(0))
                 }
+                Summary { event: Kind::OutcomeUnknown, .. } => self.unknown_outcomes += 1,
                 start => self.interruptions += u64::from(start.reason.is_some()),
             }
         }

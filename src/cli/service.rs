@@ -10,9 +10,9 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::options::{Wiring, approvals, audit, deciding, policies, privacy, sinks, store, telemetry};
-use crate::actors::Background;
 use crate::actors::approvals::ApprovalNews;
-use crate::decider::Decider;
+use crate::actors::{Background, unfinished};
+use crate::decider::{Decider, SharedDecider};
 use crate::front::Shared;
 use crate::front::auth::Authenticator;
 use crate::policy::FailMode;
@@ -98,7 +98,9 @@ pub(super) async fn start(args: &Args, host: Host, background: &Background) -> a
     args.audit.start(&configured, &settings, &mut wiring)?;
     let start_approvals = args.approvals.start(&mut settings, &mut wiring)?;
 
-    let decider = Arc::new(Decider::new(first_load.policy_set(), store, settings, wiring.observers));
+    let decider =
+        SharedDecider::new(Decider::new(first_load.policy_set(), store, settings, wiring.observers));
+    background.spawn_early(|stop| unfinished::run(decider.clone(), stop));
     start_approvals(&decider);
     agents::warn_of_misspelt_classifications(&decider);
     let shared = Arc::new(Shared {

@@ -1,14 +1,14 @@
 //! Who is calling, and what that entitles them to.
 
-use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use chrono::Timelike;
+use parking_lot::Mutex;
 
 use crate::model::json::excerpt;
-use crate::model::{Clock, Error, Time, named};
+use crate::model::{Error, Time, named};
 use crate::store::Timing;
 
 named! {
@@ -74,18 +74,20 @@ fn system_time() -> Time {
     now.with_nanosecond(now.nanosecond() / 1_000 * 1_000).unwrap_or(now)
 }
 
-/// Reads the system's clock when it is first asked.
-#[derive(Default)]
-pub(super) struct LazyClock(OnceCell<Time>);
+type Answer = Box<dyn FnOnce(Error) + Send>;
 
-impl Clock for LazyClock {
-    fn now(&self) -> Time {
-        *self.0.get_or_init(system_time)
+/// Answers a caller with an error while its call is still being finished.
+#[derive(Clone)]
+pub(crate) struct EarlyAnswer(Arc<Mutex<Option<Answer>>>);
+
+impl EarlyAnswer {
+    pub(super) fn new(answer: impl FnOnce(Error) + Send + 'static) -> Self {
+        Self(Arc::new(Mutex::new(Some(Box::new(answer)))))
     }
 }
 
 /// What is known of a call apart from its request.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub(crate) struct Call {
     pub caller: Arc<Caller>,
     /// The front end that took it: `grpc`, `http`, `envoy`, `mcp` or `local`.
@@ -99,12 +101,13 @@ pub(crate) struct Call {
     pub started: Instant,
     /// How long the caller will wait.
     pub patience: Option<Duration>,
+    pub early_answer: Option<EarlyAnswer>,
 }
 
 impl Call {
     pub fn new(caller: Arc<Caller>, front: &'static str, method: &'static str) -> Self {
-        let now = system_time();
-        Self { caller, front, method, traceparent: None, now, started: Instant::now(), patience: None }
+        let (now, started) = (system_time(), Instant::now());
+        Self { caller, front, method, traceparent: None, now, started, patience: None, early_answer: None }
     }
 
     /// A call from inside the process.
@@ -119,6 +122,21 @@ impl Call {
             traceparent: self.traceparent.clone(),
             ..Self::new(Arc::clone(&self.caller), self.front, self.method)
         }
+    }
+
+    /// For work that follows the call's effect, and that its caller need not wait for or hear of.
+    pub(super) fn unhurried(&self) -> Self {
+        Self { patience: None, early_answer: None, ..self.clone() }
+    }
+
+    /// Only the first answer is given.
+    pub(super) fn answer_early(&self, error: Error) {
+        let answer = self.early_answer.as_ref().and_then(|early| early.0.lock().take());
+        answer.into_iter().for_each(|answer| answer(error.clone()));
+    }
+
+    pub(super) fn is_answered(&self) -> bool {
+        self.early_answer.as_ref().is_some_and(|early| early.0.lock().is_none())
     }
 
     pub(super) fn timing(&self) -> Timing {

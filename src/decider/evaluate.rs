@@ -2,15 +2,15 @@
 
 use std::borrow::Cow;
 
-use super::lineage::{Above, Known};
+use super::lineage::{Update, is_up_to_date};
 use super::record::Recording;
 use super::{Call, Decider, Event, Recorded, Role, Subject, key_of};
-use crate::engine::{Decision, Detail, Fault, InFlight, Past, Question};
+use crate::engine::{Decision, Detail, Fault, Past, Path, Question};
 use crate::model::json::excerpt;
 use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Obligation, StepType};
 use crate::policy::PolicySet;
 use crate::rules::Cells;
-use crate::store::{Change, Standing, StoredStep, TaskState, View};
+use crate::store::{Ancestor, AncestorState, Change, Note, Standing, StoredStep, TaskState, View};
 
 /// Policies that keep rewriting each other's calls are cut off here.
 const MAX_REWRITES: usize = 8;
@@ -74,14 +74,14 @@ struct Prepared<'a> {
 
 impl Prepared<'_> {
     fn question(&self) -> Question<'_> {
-        Question { context: &self.request.context, clock: &self.call.now, detail: self.request.detail }
+        Question { context: &self.request.context, now: self.call.now, detail: self.request.detail }
     }
 }
 
 enum Outcome {
     Decided(Decided),
     /// The task is a subtask, and the tasks above it must be read first.
-    Inherits(Vec<Known>),
+    Inherits(Vec<Update>),
 }
 
 struct Decided {
@@ -99,14 +99,25 @@ fn lengths(task: &TaskState) -> (usize, usize) {
     (task.steps().len(), task.in_flight().len())
 }
 
+fn inherited_path<'a>(ancestor: &'a Ancestor, above: &'a [Update]) -> Path<'a> {
+    // What was in flight when an ancestor was read has been recorded or released by its end.
+    let update =
+        above.iter().find(|update| update.id == ancestor.id && ancestor.state != AncestorState::Ended);
+    Path {
+        cells: ancestor.cells(),
+        recorded: &ancestor.steps,
+        in_flight: update.map_or(&[], |update| &update.in_flight),
+        task_id: Some(&ancestor.id.task),
+    }
+}
+
 impl Decider {
     pub async fn evaluate(&self, call: &Call, mut request: Evaluation<'_>) -> Result<Evaluated, Error> {
         let outcome = self.try_evaluate(call, &mut request).await;
         outcome.map_err(|error| self.refuse(call, Some(key_of(&request.step)), error))
     }
 
-    /// As [`Self::evaluate`], without telling the observers of a refusal.
-    pub async fn try_evaluate(&self, call: &Call, request: &mut Evaluation<'_>) -> Result<Evaluated, Error> {
+    async fn try_evaluate(&self, call: &Call, request: &mut Evaluation<'_>) -> Result<Evaluated, Error> {
         self.settings.limits.check_step(request.field(), &request.step, &request.context)?;
         self.complete_context(&request.step.agent_id, &mut request.context);
         if request.admission == Admission::Hold && request.step.action_id.is_none() {
@@ -122,37 +133,18 @@ impl Decider {
             _ => call.caller.require(&[Role::Agent], key.agent)?,
         }
         self.admit()?;
-        let judge = self.judge(&set, key.agent);
-        if request.admission == Admission::None {
-            let announce = |result: &EvalResult, task: &TaskState| {
-                self.announce_decision(&prepared, result, lengths(task))
-            };
-            if let Some(mut result) = self.glance(judge, step, prepared.question(), Some(call.now), announce)
-            {
-                if request.detail.violations_only {
-                    result.policies.keep_violated();
-                }
-                return Ok(Evaluated {
-                    result,
-                    action_id: step.action_id.clone(),
-                    explanation: None,
-                    recorded: None,
-                });
-            }
-        } else if step.step_type == StepType::TaskStart {
+        if request.admission != Admission::None && step.step_type == StepType::TaskStart {
             Box::pin(self.link_to_parent(call, step)).await.map_err(|error| error.within(request.field()))?;
         }
 
-        let needs_agent = set.uses_approvals || judge.spans_tasks(step);
-        let mut above = None;
+        let needs_agent = set.uses_approvals || self.judge(&set, key.agent).spans_tasks(step);
+        let mut above = Vec::new();
         let Decided { mut result, explanation, recording, .. } = loop {
-            let decide = |view: View<'_>| self.decide(&prepared, above.as_ref(), view);
+            let decide = |view: View<'_>| self.decide(&prepared, &above, view);
             let announce = |outcome: &Outcome, task: &mut TaskState| self.announce(&prepared, outcome, task);
             match self.take_turn(call, key, needs_agent, decide, announce).await? {
                 Outcome::Decided(decided) => break decided,
-                Outcome::Inherits(known) => {
-                    above = Some(Box::pin(self.read_ancestors(call, key, known)).await?)
-                }
+                Outcome::Inherits(known) => above = Box::pin(self.inherit(call, key, known)).await?,
             }
         };
         if request.detail.violations_only {
@@ -165,13 +157,13 @@ impl Decider {
     fn decide(
         &self,
         prepared: &Prepared<'_>,
-        above: Option<&Above>,
+        above: &[Update],
         view: View<'_>,
     ) -> Result<(Outcome, Vec<Change>), Error> {
         let Prepared { call, set, request, step, .. } = *prepared;
-        let View { task, mut agent, room } = view;
-        if above.is_none() && !task.ancestors().is_empty() {
-            return Ok((Outcome::Inherits(Known::all(task)), Vec::new()));
+        let View { task, mut agent, notes, room } = view;
+        if !is_up_to_date(task, above) {
+            return Ok((Outcome::Inherits(Update::all(task)), Vec::new()));
         }
         let (key, plans) = (key_of(step), set.plans(&step.agent_id));
         task.catch_up(plans, key, call.now)?;
@@ -182,24 +174,22 @@ impl Decider {
         let own_place = step.action_id.as_deref().and_then(|id| task.place_in_flight(id));
         let mut others = Cow::Borrowed(task.in_flight());
         let own = own_place.map(|place| others.to_mut().remove(place));
-        let with_ancestors: Vec<InFlight> =
-            above.map(|above| [&above.in_flight, &*others].concat()).unwrap_or_default();
         let past = Past {
-            own: task.own_path(&others),
-            inherited: task.inherited_path(&with_ancestors),
+            own: Path { cells: task.cells(), recorded: task.recorded(), in_flight: &others, task_id: None },
+            inherited: task.ancestors().iter().map(|ancestor| inherited_path(ancestor, above)).collect(),
+            lineage_cells: task.lineage_cells(),
             agent_cells: agent.map_or(Cells::EMPTY, |agent| agent.cells()),
             own_hold: own.as_ref().and_then(|_| agent?.hold_serial(key.task, step.action_id.as_deref()?)),
         };
 
         let (mut decision, rewritten) = self.judge_with_rewrites(prepared, &past);
         let admitted = rewritten.as_deref().map_or(step, |(step, _)| step);
-        if own.as_ref().is_some_and(|own| !own.step.same_call(admitted)) {
+        if own.as_ref().is_some_and(|own| !own.same_call(admitted)) {
             return Err(
                 Error::invalid("action_id", "is in flight for a different step").within(request.field())
             );
         }
-        self.distrust(task, step)
-            .for_each(|(name, reason)| decision.block(Fault { name, reason: reason.into() }));
+        self.block_if_unsound(prepared, (task, notes), above, &mut decision);
         let approval = self.settle_approval(call, set, admitted, &mut decision, agent, room)?;
 
         let (mut changes, mut recording) = (Vec::new(), None);
@@ -274,31 +264,45 @@ impl Decider {
         (decision, rewritten.zip(first).map(Box::new))
     }
 
-    /// The name and the reason of each fault for which the task's history cannot be trusted.
-    #[inline]
-    pub(super) fn distrust(
+    /// Blocks the step for each reason, apart from the policies, why it cannot be admitted to this task.
+    fn block_if_unsound(
         &self,
-        task: &TaskState,
-        step: &Behavior,
-    ) -> impl Iterator<Item = (&'static str, &'static str)> + use<> {
-        let standing = match task.standing() {
-            Standing::Sound => None,
-            Standing::Incomplete => Some((
-                "history_incomplete",
-                "steps of this task, or of the task that it inherits from, are missing from its history; end it and start anew",
-            )),
-            Standing::Expired => Some((
+        &Prepared { call, request, step, .. }: &Prepared<'_>,
+        (task, notes): (&TaskState, &[Note]),
+        above: &[Update],
+        decision: &mut Decision,
+    ) {
+        let mut block = |name, reason: &str| decision.block(Fault { name, reason: reason.into() });
+        match task.standing() {
+            Standing::Expired => block(
                 "task_expired",
                 "this task was idle for too long and its history was dropped; end it and start anew",
-            )),
-        };
-        let unstarted =
-            self.settings.require_task_start && !task.started() && step.step_type != StepType::TaskStart;
-        let start = unstarted.then_some((
-            "task_not_started",
-            "no task.start is recorded for this task, so its history may be lost",
-        ));
-        standing.into_iter().chain(start)
+            ),
+            Standing::Incomplete => block(
+                "history_incomplete",
+                "steps of this task, or of the task that it inherits from, are missing from its history; end it and start anew",
+            ),
+            Standing::Sound => {
+                let own = self.missing_step(key_of(step), task, call.now).map(|step| step.to_string());
+                let inherited = |update: &Update| {
+                    Some(format!("{} in the parent task {}", update.missing.as_ref()?, update.id.task))
+                };
+                if let Some(step) = own.or_else(|| above.iter().find_map(inherited)) {
+                    let reason = format!(
+                        "the Record of {step} was refused, so the history lacks it; record that step again, or end the task"
+                    );
+                    block("history_incomplete", &reason);
+                }
+            }
+        }
+        if self.settings.require_task_start && !task.started() && step.step_type != StepType::TaskStart {
+            block("task_not_started", "no task.start is recorded for this task, so its history may be lost");
+        }
+        let releases_it =
+            |note: &Note| matches!(note, Note::Released(id) if step.action_id.as_ref() == Some(id));
+        if request.admission == Admission::Hold && notes.iter().any(releases_it) {
+            block("already_released", "this action_id was released before its hold arrived; use a new one");
+        }
     }
 
     fn hold(&self, call: &Call, step: &Behavior, task: &TaskState, room: usize) -> Result<Change, Error> {
@@ -328,16 +332,14 @@ impl Decider {
         if let Some(approval) = &decided.approval {
             self.emit(Event::ApprovalChanged { call, approval });
         }
-        self.announce_decision(prepared, &decided.result, decided.history);
+        let Evaluation { admission, accepts_obligations, .. } = *request;
+        if let (Admission::Hold, Some(action_id)) = (admission, &step.action_id) {
+            self.answered.add(key_of(step), action_id);
+        }
+        let subject = Subject::Step { step, admission, accepts_obligations, sent, history: decided.history };
+        self.emit(Event::Decided { call, set, subject, context: &request.context, result: &decided.result });
         if let Some(recording) = &decided.recording {
             self.announce_record(call, set, (step, sent), &request.context, recording, task);
         }
-    }
-
-    fn announce_decision(&self, prepared: &Prepared<'_>, result: &EvalResult, history: (usize, usize)) {
-        let Prepared { call, set, request, step, sent } = *prepared;
-        let Evaluation { admission, accepts_obligations, .. } = *request;
-        let subject = Subject::Step { step, admission, accepts_obligations, sent, history };
-        self.emit(Event::Decided { call, set, subject, context: &request.context, result });
     }
 }

@@ -3,7 +3,7 @@
 use super::{Admission, Call};
 use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object, Time};
 use crate::policy::PolicySet;
-use crate::store::{StoredStep, TaskKey};
+use crate::store::{MissingStep, StoredStep, TaskKey};
 
 /// What a decision was about.
 #[derive(Clone, Copy)]
@@ -52,10 +52,19 @@ pub(crate) enum Event<'a> {
         key: TaskKey<'a>,
         action_id: &'a str,
     },
-    /// From here on the task's steps are blocked as `history_incomplete`.
+    /// From here on the task's steps are blocked as `history_incomplete`: until `step` is recorded, or
+    /// else for good.
     MarkedIncomplete {
         call: &'a Call,
         key: TaskKey<'a>,
+        step: Option<&'a MissingStep>,
+    },
+    /// The store was sent changes to the task, and never said whether they took effect. `step` is
+    /// the one that they would record or hold.
+    OutcomeUnknown {
+        call: &'a Call,
+        key: TaskKey<'a>,
+        step: Option<&'a StoredStep>,
     },
     /// `call` is `None` for a task that was swept as abandoned. An unknown task has no steps.
     Ended {

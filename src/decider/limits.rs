@@ -26,6 +26,11 @@ impl Limits {
         memory_bytes: 1 << 30,
     };
 
+    /// How much of a Record that is too large is still read, to find the task that it names.
+    pub fn readable_bytes(&self) -> usize {
+        self.request_bytes.saturating_mul(4)
+    }
+
     pub fn request_too_large(&self) -> Error {
         Error::too_large(
             "request",
@@ -43,8 +48,12 @@ impl Limits {
 
     /// Parses JSON text that must be an object. `field` is what an error calls it.
     pub fn parse_object(&self, field: &str, text: &[u8]) -> Result<Members, Error> {
+        Members::of(self.parse(field, text)?, field)
+    }
+
+    pub fn parse(&self, field: &str, text: &[u8]) -> Result<serde_json::Value, Error> {
         match wire::parse(text) {
-            Ok(value) => Members::of(value, field),
+            Ok(value) => Ok(value),
             Err(Unparsed::TooDeep) => Err(self.too_deep(field)),
             Err(Unparsed::Malformed(error)) => {
                 Err(Error::invalid(field, format!("is not valid JSON: {error}")))

@@ -1,38 +1,81 @@
 //! Subtasks that inherit the steps of the tasks above them.
 //!
-//! A subtask keeps its own copy of those steps, topped up before each of its decisions and
-//! before a task above it ends, so a taint stays with it after its parent has gone.
+//! A subtask keeps its own copy of those steps, topped up before each of its decisions and before a
+//! task above it ends. It is told of that end, so a task that vanishes in any other way leaves it incomplete.
+
+use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::{Call, Decider, Event, Role, key_of};
-use crate::engine::InFlight;
 use crate::model::members::mistyped;
-use crate::model::{Behavior, Error, Object, Time};
-use crate::store::{Ancestor, Change, Standing, StoredStep, Subtask, TaskKey, TaskState, View};
+use crate::model::{Behavior, Error, Object};
+use crate::store::{
+    Ancestor, AncestorId, AncestorState, Change, MissingStep, Note, Standing, StoredStep, Subtask, TaskKey,
+    TaskState, View,
+};
 
 const MAX_ANCESTORS: usize = 16;
 
-/// An ancestor, and how many of its steps the subtask has.
-pub(super) struct Known {
-    /// Without steps.
-    ancestor: Ancestor,
-    steps: usize,
+/// One ancestor of a subtask, and what has been found out about it since the subtask was read.
+#[derive(Clone)]
+pub(super) struct Update {
+    pub id: AncestorId,
+    state: AncestorState,
+    /// Whether the subtask had this ancestor when it was read.
+    is_known: bool,
+    /// How many of its steps the subtask had, and those that follow.
+    from: usize,
+    steps: Vec<StoredStep>,
+    found: Found,
+    pub in_flight: Vec<Arc<Behavior>>,
+    pub missing: Option<MissingStep>,
 }
 
-impl Known {
+/// What the subtask needs for its copy to be whole.
+#[derive(Clone, Copy, PartialEq)]
+enum Found {
+    /// Nothing more.
+    Whole,
+    /// The ancestor has just ended, with this many steps.
+    Ended(usize),
+    /// It is gone, so the subtask must have been told of its end.
+    Gone,
+    /// It lacks steps for good, or cannot keep track of the subtask.
+    Incomplete,
+}
+
+impl Update {
+    fn new(id: AncestorId, state: AncestorState) -> Self {
+        let (steps, in_flight) = (Vec::new(), Vec::new());
+        Self { id, state, is_known: false, from: 0, steps, found: Found::Whole, in_flight, missing: None }
+    }
+
+    /// One for each ancestor of `task`, with nothing found yet.
     pub fn all(task: &TaskState) -> Vec<Self> {
-        let known = |Ancestor { agent, task, born, steps }: &Ancestor| Self {
-            ancestor: Ancestor { agent: agent.clone(), task: task.clone(), born: *born, steps: Vec::new() },
-            steps: steps.len(),
+        let blank = |above: &Ancestor| Self {
+            is_known: true,
+            from: above.steps.len(),
+            ..Self::new(above.id.clone(), above.state)
         };
-        task.ancestors().iter().map(known).collect()
+        task.ancestors().iter().map(blank).collect()
+    }
+
+    /// Word that the ancestor has ended with so many steps.
+    pub fn ended(id: AncestorId, steps: usize) -> Self {
+        Self { is_known: true, found: Found::Ended(steps), ..Self::new(id, AncestorState::Running) }
+    }
+
+    /// `steps` are the ancestor's from its first.
+    fn add_steps(&mut self, steps: &[StoredStep]) {
+        self.steps.extend_from_slice(steps.get(self.from + self.steps.len()..).unwrap_or_default());
     }
 }
 
-/// What a subtask's decision needs of the tasks above it, beyond its copy of their steps.
-pub(super) struct Above {
-    pub in_flight: Vec<InFlight>,
+/// Whether `updates` tell of every ancestor of `task` that may still take steps.
+pub(super) fn is_up_to_date(task: &TaskState, updates: &[Update]) -> bool {
+    let is_known = |above: &Ancestor| updates.iter().any(|update| update.id == above.id);
+    task.ancestors().iter().all(|above| above.state == AncestorState::Ended || is_known(above))
 }
 
 /// The task that a `task.start` inherits from, if it does.
@@ -58,8 +101,49 @@ fn parent_of(step: &Behavior) -> Result<Option<TaskKey<'_>>, Error> {
     Ok(Some(parent))
 }
 
-fn born(task: &TaskState) -> Result<Option<Time>, Error> {
-    task.steps().first().map(|first| Ok(first.header()?.at)).transpose()
+/// Puts the ancestors of the task at `place` before it in `updates`, with whatever steps of theirs it has.
+fn add_ancestors_of(task: &TaskState, mut place: usize, subtask: TaskKey<'_>, updates: &mut Vec<Update>) {
+    for above in task.ancestors().iter().rev().filter(|above| above.id.key() != subtask) {
+        let known = updates.iter().position(|update| update.id == above.id).unwrap_or_else(|| {
+            updates.insert(place, Update::new(above.id.clone(), above.state));
+            place
+        });
+        if let Some(update) = updates.get_mut(known) {
+            update.add_steps(&above.steps);
+            update.state = update.state.max(above.state);
+        }
+        place = place.min(known);
+    }
+}
+
+/// The changes that bring a subtask in line with `updates`, and whether its copy is then whole.
+fn changes_for(task: &TaskState, updates: &[Update]) -> (Vec<Change>, bool) {
+    let (mut changes, mut is_whole) = (Vec::new(), true);
+    for (place, update) in updates.iter().enumerate() {
+        let known = task.ancestors().iter().find(|above| above.id == update.id);
+        let had = known.map_or(0, |above| above.steps.len());
+        // Another call may have brought the same steps.
+        let new =
+            had.checked_sub(update.from).map(|repeated| update.steps.get(repeated..).unwrap_or_default());
+        let Some(new) = new else {
+            is_whole = false;
+            continue;
+        };
+        let state = match (update.found, known.map_or(update.state, |above| above.state.max(update.state))) {
+            (Found::Ended(steps), _) if had + new.len() >= steps => AncestorState::Ended,
+            (Found::Gone, AncestorState::Unknown) => AncestorState::Ended,
+            (_, state) => state,
+        };
+        is_whole &= update.found == Found::Whole
+            || (state == AncestorState::Ended && update.found != Found::Incomplete);
+        if known.is_none_or(|above| above.state < state) {
+            changes.push(Change::Link { ancestor: update.id.clone(), place, state });
+        }
+        if !new.is_empty() {
+            changes.push(Change::Inherit { ancestor: update.id.clone(), from: had, steps: new.to_vec() });
+        }
+    }
+    (changes, is_whole)
 }
 
 impl Decider {
@@ -70,122 +154,115 @@ impl Decider {
         self.settings.limits.check_id("meta.parent_agent_id", parent.agent)?;
         self.settings.limits.check_id("meta.parent_task_id", parent.task)?;
         call.caller.require(&[Role::Agent], parent.agent)?;
+        let unless_retry = |task: &TaskState| {
+            let is_retry = step.action_id.as_deref().is_some_and(|id| task.number_of(id).is_some());
+            Ok((!is_retry).then(|| Update::all(task)))
+        };
         let key = key_of(step);
-        let lineage = |task: &TaskState| {
-            let Some(born) = born(task)?.filter(|_| task.standing() == Standing::Sound) else {
-                return Ok(vec![Change::MarkIncomplete]);
-            };
-            let itself = Ancestor {
-                agent: parent.agent.into(),
-                task: parent.task.into(),
-                born,
-                steps: task.steps().to_vec(),
-            };
-            let all =
-                task.ancestors().iter().cloned().chain([itself]).filter(|ancestor| ancestor.key() != key);
-            Ok(all.map(|ancestor| Change::Inherit { ancestor, from: 0 }).collect())
+        let Some(mut updates) = self.read(call, key, unless_retry).await? else { return Ok(()) };
+        let Some(born) = self.read(call, parent, TaskState::born).await? else {
+            return self.update_subtask(call, key, &[], false).await;
         };
-        let is_retry =
-            |task: &TaskState| Ok(step.action_id.as_deref().is_some_and(|id| task.number_of(id).is_some()));
-        if self.read(call, key, is_retry).await? {
-            return Ok(());
+        let id = AncestorId { agent: parent.agent.into(), task: parent.task.into(), born };
+        if !updates.iter().any(|update| update.id == id) {
+            updates.push(Update::new(id, AncestorState::Running));
         }
-        self.pass_down(call, key, self.read(call, parent, lineage).await?).await?;
-        for Known { ancestor, .. } in self.read(call, key, |task| Ok(Known::all(task))).await? {
-            if !self.adopt(call, &ancestor, key).await? {
-                self.pass_down(call, key, vec![Change::MarkIncomplete]).await?;
-            }
-        }
-        Ok(())
+        // They are all linked anew if the task was ended meanwhile.
+        updates.iter_mut().for_each(|update| update.is_known = false);
+        self.inherit(call, key, updates).await.map(drop)
     }
 
-    /// Tells an ancestor that is still running of its subtask. Says whether it had room for that.
-    async fn adopt(&self, call: &Call, ancestor: &Ancestor, key: TaskKey<'_>) -> Result<bool, Error> {
-        let subtask = Subtask { agent: key.agent.into(), task: key.task.into() };
-        let decide = |View { task, .. }: View<'_>| {
-            if born(task)? != Some(ancestor.born) || task.subtasks().contains(&subtask) {
-                return Ok((true, Vec::new()));
-            }
-            let has_room = self.check_task_has_room(task.subtasks().len()).is_ok();
-            Ok((has_room, Vec::from_iter(has_room.then(|| Change::Adopt(subtask.clone())))))
-        };
-        self.take_turn(call, ancestor.key(), false, decide, |_, _| ()).await
-    }
-
-    /// Gives the subtasks of a task that is about to end the steps that they still lack, and marks
-    /// them unless that `is_whole`.
-    pub(super) async fn hand_down(
+    /// Tops up a subtask's copy of its ancestors' steps, and returns what was found of each.
+    pub(super) async fn inherit(
         &self,
         call: &Call,
-        ending: TaskKey<'_>,
-        subtasks: Vec<Subtask>,
-        is_whole: bool,
-    ) -> Result<(), Error> {
-        for subtask in subtasks {
-            let known = self.read(call, subtask.key(), |task| Ok(Known::all(task))).await?;
-            // The subtask may have ended, and its id passed to another task.
-            let lacks_steps = !is_whole && known.iter().any(|known| known.ancestor.key() == ending);
-            self.read_ancestors(call, subtask.key(), known).await?;
-            if lacks_steps {
-                self.pass_down(call, subtask.key(), vec![Change::MarkIncomplete]).await?;
-            }
-        }
-        Ok(())
+        key: TaskKey<'_>,
+        updates: Vec<Update>,
+    ) -> Result<Vec<Update>, Error> {
+        let updates = self.read_ancestors(call, key, updates).await?;
+        self.update_subtask(call, key, &updates, true).await?;
+        Ok(updates)
     }
 
-    /// Tops up a subtask's copy of its ancestors' steps.
     pub(super) async fn read_ancestors(
         &self,
         call: &Call,
         key: TaskKey<'_>,
-        known: Vec<Known>,
-    ) -> Result<Above, Error> {
-        let (mut in_flight, mut changes) = (Vec::new(), Vec::new());
-        for Known { ancestor, steps: from } in known {
-            let news = |task: &TaskState| {
-                if born(task)? != Some(ancestor.born) {
-                    // One that ended handed its steps down first. One that was swept did not.
-                    return Ok((Vec::new(), Vec::new(), task.standing() != Standing::Expired));
-                }
-                let steps = task.steps().get(from..).unwrap_or_default().to_vec();
-                Ok((steps, task.in_flight().to_vec(), task.standing() == Standing::Sound))
-            };
-            let (steps, held, is_whole) = self.read(call, ancestor.key(), news).await?;
-            in_flight.extend(held);
-            changes.extend((!is_whole).then_some(Change::MarkIncomplete));
-            changes.extend(
-                (!steps.is_empty())
-                    .then(|| Change::Inherit { ancestor: Ancestor { steps, ..ancestor }, from }),
-            );
+        mut updates: Vec<Update>,
+    ) -> Result<Vec<Update>, Error> {
+        // The nearest comes first, since it may have gained ancestors of its own.
+        let mut read: Vec<AncestorId> = Vec::new();
+        while updates.len() <= MAX_ANCESTORS
+            && let Some(place) =
+                updates.iter().rposition(|u| u.state != AncestorState::Ended && !read.contains(&u.id))
+            && let Some(id) = updates.get(place).map(|update| update.id.clone())
+        {
+            let decide = |view: View<'_>| self.read_ancestor(call, key, (updates.clone(), place), view);
+            updates = self.take_turn(call, id.key(), false, decide, |_, _| ()).await?;
+            read.push(id);
         }
-        if !changes.is_empty() {
-            self.pass_down(call, key, changes).await?;
-        }
-        Ok(Above { in_flight })
+        Ok(updates)
     }
 
-    /// Applies `changes` to the subtask or, if it has no room for them, marks it incomplete.
-    async fn pass_down(&self, call: &Call, key: TaskKey<'_>, changes: Vec<Change>) -> Result<(), Error> {
-        let inherited = || {
-            changes.iter().filter_map(|change| match change {
-                Change::Inherit { ancestor, .. } => Some(ancestor),
+    /// Adds what the ancestor at `place` has to `updates`, and tells it of its subtask.
+    fn read_ancestor(
+        &self,
+        call: &Call,
+        subtask: TaskKey<'_>,
+        (mut updates, place): (Vec<Update>, usize),
+        View { task, notes, .. }: View<'_>,
+    ) -> Result<(Vec<Update>, Vec<Change>), Error> {
+        let Some(update) = updates.get_mut(place) else { return Ok((updates, Vec::new())) };
+        if task.born()? != Some(update.id.born) {
+            let ended = notes.iter().rev().find_map(|note| match *note {
+                Note::Ended { born, steps } if born == update.id.born => Some(Found::Ended(steps)),
                 _ => None,
-            })
-        };
-        let bytes: usize = inherited().flat_map(|ancestor| &ancestor.steps).map(StoredStep::size).sum();
+            });
+            let was_swept = update.state == AncestorState::Unknown && task.standing() == Standing::Expired;
+            update.found = ended.unwrap_or(if was_swept { Found::Incomplete } else { Found::Gone });
+            return Ok((updates, Vec::new()));
+        }
+        let adopted = Subtask { agent: subtask.agent.into(), task: subtask.task.into() };
+        let is_new = !task.subtasks().contains(&adopted);
+        let has_room = !is_new || self.check_task_has_room(task.subtasks().len()).is_ok();
+        if !has_room || task.standing() != Standing::Sound {
+            update.found = Found::Incomplete;
+        }
+        update.add_steps(task.steps());
+        (update.state, update.in_flight) = (AncestorState::Running, task.in_flight().to_vec());
+        update.missing = self.missing_step(update.id.key(), task, call.now);
+        add_ancestors_of(task, place, subtask, &mut updates);
+        Ok((updates, Vec::from_iter((is_new && has_room).then_some(Change::Adopt(adopted)))))
+    }
+
+    /// Applies `updates` to the subtask. It is marked if they leave it lacking, or unless it `may_be_whole`.
+    pub(super) async fn update_subtask(
+        &self,
+        call: &Call,
+        key: TaskKey<'_>,
+        updates: &[Update],
+        may_be_whole: bool,
+    ) -> Result<(), Error> {
         let decide = |View { task, room, .. }: View<'_>| {
-            let is_new = |new: &&Ancestor| {
-                !task.ancestors().iter().any(|old| (old.key(), old.born) == (new.key(), new.born))
-            };
-            let fits =
-                bytes <= room && task.ancestors().len() + inherited().filter(is_new).count() <= MAX_ANCESTORS;
-            let changes = if fits { changes.clone() } else { vec![Change::MarkIncomplete] };
-            let marks = changes.iter().any(|change| matches!(change, Change::MarkIncomplete));
-            Ok((marks && task.standing() == Standing::Sound, changes))
+            // A subtask that has ended since it was read must not come back.
+            let has = |id: &AncestorId| task.ancestors().iter().any(|above| above.id == *id);
+            if updates.iter().any(|update| update.is_known && !has(&update.id)) {
+                return Ok((false, Vec::new()));
+            }
+            let (mut changes, is_whole) = changes_for(task, updates);
+            let bytes: usize = updates.iter().flat_map(|update| &update.steps).map(StoredStep::size).sum();
+            let others = task.ancestors().iter().filter(|above| !updates.iter().any(|u| u.id == above.id));
+            let fits = bytes <= room && updates.len() + others.count() <= MAX_ANCESTORS;
+            if !fits {
+                changes.clear();
+            }
+            let marks = !(may_be_whole && is_whole && fits) && task.standing() == Standing::Sound;
+            changes.extend(marks.then_some(Change::MarkIncomplete));
+            Ok((marks, changes))
         };
         let announce = |&marked: &bool, _: &mut TaskState| {
             if marked {
-                self.emit(Event::MarkedIncomplete { call, key });
+                self.emit(Event::MarkedIncomplete { call, key, step: None });
             }
         };
         self.take_turn(call, key, false, decide, announce).await.map(drop)

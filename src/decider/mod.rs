@@ -1,13 +1,17 @@
 //! The one way through. Every front end turns its request into a call here, which is authorised,
 //! takes the task's turn, is decided and committed, and is then told to the observers.
 
+mod answered;
 mod approvals;
 mod caller;
+#[cfg(feature = "service")]
+mod detached;
+mod end;
 mod evaluate;
 mod event;
-mod glance;
 mod limits;
 mod lineage;
+mod missing;
 mod record;
 mod registration;
 mod tasks;
@@ -20,9 +24,12 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 pub(crate) use caller::{Call, Caller, Role};
 use chrono::TimeDelta;
+#[cfg(feature = "service")]
+pub(crate) use detached::SharedDecider;
 pub(crate) use evaluate::{Admission, Evaluated, Evaluation};
 pub(crate) use event::{Event, Observer, Subject};
 pub(crate) use limits::Limits;
+pub(crate) use missing::RefusedRecord;
 pub(crate) use record::Recorded;
 
 use crate::engine::{Aggregator, Judge, Max};
@@ -70,6 +77,8 @@ pub(crate) struct Decider {
     store: Arc<dyn Store>,
     settings: Settings,
     observers: Vec<Arc<dyn Observer>>,
+    unsaved: missing::UnsavedMarks,
+    answered: answered::AnsweredHolds,
 }
 
 impl Decider {
@@ -79,7 +88,8 @@ impl Decider {
         settings: Settings,
         observers: Vec<Arc<dyn Observer>>,
     ) -> Self {
-        let decider = Self { set: ArcSwap::from_pointee(set), store, settings, observers };
+        let (set, unsaved, answered) = (ArcSwap::from_pointee(set), Default::default(), Default::default());
+        let decider = Self { set, store, settings, observers, unsaved, answered };
         decider.emit(Event::PoliciesChanged { set: &decider.set.load() });
         decider
     }
@@ -107,7 +117,9 @@ impl Decider {
     /// Tells the observers of a call that was refused, and hands the error back. A front end
     /// calls this itself for a request that it could not turn into a call.
     pub fn refuse(&self, call: &Call, key: Option<TaskKey<'_>>, error: Error) -> Error {
-        self.emit(Event::Refused { call, key, error: &error });
+        if !call.is_answered() {
+            self.emit(Event::Refused { call, key, error: &error });
+        }
         error
     }
 
@@ -120,7 +132,6 @@ impl Decider {
         self.observers.iter().try_for_each(|observer| observer.admit())
     }
 
-    #[inline]
     fn judge<'a>(&'a self, set: &'a PolicySet, agent: &str) -> Judge<'a> {
         Judge { set, plans: set.plans(agent), aggregator: self.settings.aggregator.as_ref() }
     }

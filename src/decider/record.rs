@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Call, Decider, Event, Role, key_of};
+use super::{Call, Decider, Event, RefusedRecord, Role, key_of};
 use crate::engine::{Detail, Question};
 use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time};
 use crate::policy::PolicySet;
@@ -24,19 +24,30 @@ pub(super) struct Recording {
     repeated: bool,
 }
 
+/// Whether `step` repeats the one that was recorded under its action id. Those who share a task may
+/// each start it under a name of their own.
+fn is_retry(mut recorded: Behavior, step: &Behavior) -> bool {
+    if step.step_type == StepType::TaskStart {
+        recorded.step_name.clone_from(&step.step_name);
+    }
+    recorded.same_call(step)
+}
+
 impl Decider {
+    /// If it is refused, the task is marked until the step is recorded after all.
     pub async fn record(
         &self,
         call: &Call,
         step: &Behavior,
         context: &EvalContext,
     ) -> Result<Recorded, Error> {
-        self.try_record(call, step, context)
-            .await
-            .map_err(|error| self.refuse(call, Some(key_of(step)), error))
+        match self.try_record(call, step, context).await {
+            Err(error) => Err(Box::pin(self.refuse_record(call, &RefusedRecord::of(step), error)).await),
+            recorded => recorded,
+        }
     }
 
-    async fn try_record(
+    pub(super) async fn try_record(
         &self,
         call: &Call,
         step: &Behavior,
@@ -56,18 +67,13 @@ impl Decider {
 
         let decide = |view: View<'_>| {
             view.task.catch_up(set.plans(key.agent), key, call.now)?;
-            match self.plan_record(call, &set, step, &context, view.task, view.room) {
-                Ok((recording, change)) => Ok((Ok(recording), Vec::from_iter(change))),
-                // The step has run all the same, so what follows can no longer be judged.
-                Err(full @ Error::Full(_)) => Ok((Err(full), vec![Change::MarkIncomplete])),
-                Err(error) => Err(error),
-            }
+            let (recording, change) = self.plan_record(call, &set, step, &context, view.task, view.room)?;
+            Ok((recording, Vec::from_iter(change)))
         };
-        let announce = |outcome: &Result<Recording, Error>, task: &mut TaskState| match outcome {
-            Ok(recording) => self.announce_record(call, &set, (step, sent), &context, recording, task),
-            Err(_) => self.emit(Event::MarkedIncomplete { call, key }),
+        let announce = |recording: &Recording, task: &mut TaskState| {
+            self.announce_record(call, &set, (step, sent), &context, recording, task)
         };
-        Ok(self.take_turn(call, key, false, decide, announce).await??.recorded)
+        Ok(self.take_turn(call, key, false, decide, announce).await?.recorded)
     }
 
     pub(super) fn require_right_to_record(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
@@ -100,7 +106,7 @@ impl Decider {
         let earlier = step.action_id.as_deref().and_then(|id| task.number_of(id));
         let change = match earlier.and_then(|number| task.steps().get(number as usize - 1).zip(Some(number)))
         {
-            Some((stored, _)) if stored.decode(key_of(step))?.0.same_call(step) => None,
+            Some((stored, _)) if is_retry(stored.decode(key_of(step))?.0, step) => None,
             Some((_, number)) => {
                 return Err(Error::invalid(
                     "step.action_id",
@@ -115,7 +121,7 @@ impl Decider {
                 self.settings
                     .limits
                     .check_room(stored.size(), room + held.map_or(0, TaskState::hold_bytes))?;
-                let window = set.plans(&step.agent_id).longest_window(step.kind());
+                let window = set.plans(&step.agent_id).window_for(step);
                 let counts_until =
                     window.map(|window| call.now.checked_add_signed(window).unwrap_or(Time::MAX_UTC));
                 Some(Change::Record { step: stored, counts_until })
@@ -123,7 +129,7 @@ impl Decider {
         };
         let after = self
             .judge(set, &step.agent_id)
-            .completed(step, Question { context, clock: &call.now, detail: Detail::default() });
+            .completed(step, Question { context, now: call.now, detail: Detail::default() });
         let redacts = after.as_ref().is_some_and(|decision| decision.demand.redact_result);
         let recorded = Recorded {
             number: earlier.unwrap_or(task.steps().len() as u32 + 1),
@@ -145,6 +151,10 @@ impl Decider {
         let Recording { recorded: Recorded { number, ref result, .. }, repeated } = *recording;
         if !repeated && number as usize == task.steps().len() {
             task.observe_newest(set.plans(&step.agent_id), step, call.now);
+        }
+        if !repeated {
+            self.unsaved
+                .remove(key_of(step), |missing| missing.is(step.action_id.as_deref(), &step.step_name));
         }
         let result = result.as_ref();
         self.emit(Event::Recorded { call, set, step, sent, number, context, result, repeated });

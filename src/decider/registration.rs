@@ -38,7 +38,7 @@ impl Decider {
         let set = self.set.load();
         let decision = self
             .judge(&set, &agent)
-            .registration(agent_data, Question { context: &context, clock: &call.now, detail });
+            .registration(agent_data, Question { context: &context, now: call.now, detail });
         let (mut result, explanation) =
             decision.finish(&set, detail.explain.then(|| "the agent's registration".into()));
         let subject = Subject::Registration { agent_data };

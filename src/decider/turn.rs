@@ -1,17 +1,40 @@
 //! Runs a pair of closures as one turn on the store.
 
-use super::{Call, Decider};
+use super::{Call, Decider, Event};
 use crate::model::Error;
-use crate::store::{Change, TaskKey, TaskState, Turn, View};
+use crate::store::{Change, Notice, StoredStep, TaskKey, TaskState, Turn, View};
 
-struct Closures<D, C, T> {
+/// What the observers must hear of a turn if the store does not see it through.
+struct Commit<'a> {
+    decider: &'a Decider,
+    call: &'a Call,
+    key: TaskKey<'a>,
+    step: Option<StoredStep>,
+    is_under_way: bool,
+}
+
+/// However the turn ends, even by a shutdown, no change goes unmentioned.
+impl Drop for Commit<'_> {
+    fn drop(&mut self) {
+        if self.is_under_way {
+            self.decider.emit(Event::OutcomeUnknown {
+                call: self.call,
+                key: self.key,
+                step: self.step.as_ref(),
+            });
+        }
+    }
+}
+
+struct Closures<'a, D, C, T> {
     needs_agent: bool,
     decide: D,
     committed: C,
     outcome: Option<T>,
+    commit: Commit<'a>,
 }
 
-impl<D, C, T> Turn for Closures<D, C, T>
+impl<D, C, T> Turn for Closures<'_, D, C, T>
 where
     D: FnMut(View<'_>) -> Result<(T, Vec<Change>), Error> + Send,
     C: FnMut(&T, &mut TaskState) + Send,
@@ -24,12 +47,27 @@ where
     fn decide(&mut self, view: View<'_>) -> Result<Vec<Change>, Error> {
         let (outcome, changes) = (self.decide)(view)?;
         self.outcome = Some(outcome);
+        self.commit.step = changes.iter().find_map(|change| match change {
+            Change::Record { step, .. } | Change::Hold(step) => Some(step.clone()),
+            _ => None,
+        });
         Ok(changes)
     }
 
     fn committed(&mut self, task: &mut TaskState) {
+        self.commit.is_under_way = false;
         if let Some(outcome) = &self.outcome {
             (self.committed)(outcome, task);
+        }
+    }
+
+    fn notice(&mut self, notice: Notice) {
+        let Commit { decider, call, key, .. } = self.commit;
+        match notice {
+            Notice::Committing => self.commit.is_under_way = true,
+            Notice::NotCommitted => self.commit.is_under_way = false,
+            Notice::Failing(error) => call.answer_early(error),
+            Notice::HistoryLost => decider.emit(Event::MarkedIncomplete { call, key, step: None }),
         }
     }
 }
@@ -44,11 +82,9 @@ impl Decider {
         decide: impl FnMut(View<'_>) -> Result<(T, Vec<Change>), Error> + Send,
         committed: impl FnMut(&T, &mut TaskState) + Send,
     ) -> Result<T, Error> {
-        let mut turn = Closures { needs_agent, decide, committed, outcome: None };
-        match self.store.transact_now(key, call.now, &mut turn) {
-            Some(outcome) => outcome?,
-            None => self.store.transact(key, call.timing(), &mut turn).await?,
-        }
+        let commit = Commit { decider: self, call, key, step: None, is_under_way: false };
+        let mut turn = Closures { needs_agent, decide, committed, outcome: None, commit };
+        self.store.transact(key, call.timing(), &mut turn).await?;
         turn.outcome.ok_or_else(|| Error::Unavailable("the store did not run the call".into()))
     }
 

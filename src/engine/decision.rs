@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::paths::Violations;
+use super::violations::Violations;
 use super::{Aggregator, Demand, Past, explain, tools};
 use crate::model::{
-    Behavior, Clock, EvalContext, EvalResult, Event, Object, PolicyResult, PolicyResults, PolicyScope,
-    Severity,
+    Behavior, EvalContext, EvalResult, Event, Object, PolicyResult, PolicyResults, PolicyScope, Severity,
+    Time,
 };
 use crate::policy::{FailMode, Listing, Plans, Policy, PolicySet, Trigger};
 use crate::rules::{Check, Finding};
@@ -22,7 +22,7 @@ pub(crate) struct Detail {
 #[derive(Clone, Copy)]
 pub(crate) struct Question<'a> {
     pub context: &'a EvalContext,
-    pub clock: &'a dyn Clock,
+    pub now: Time,
     pub detail: Detail,
 }
 
@@ -67,12 +67,6 @@ impl Decision {
         self.policies.edit(|policies| policies.push(fault.into()));
     }
 
-    /// Whether there is no approval and no rewrite to settle.
-    #[inline]
-    pub fn is_final(&self) -> bool {
-        self.demand.approval.is_none() && self.demand.rewrite.is_none()
-    }
-
     #[inline(always)]
     pub fn into_result(self, set: &PolicySet) -> EvalResult {
         EvalResult::new(self.score, self.policies, Arc::clone(&set.version))
@@ -113,7 +107,7 @@ impl<'a> Judge<'a> {
         past: &Past<'_>,
         question: Question<'_>,
     ) -> Decision {
-        let mut check = Check::new(step, question.context, question.clock, &self.set.screens);
+        let mut check = Check::new(step, question.context, question.now, &self.set.screens);
         (check.agent_cells, check.own_hold, check.rewritten) = (past.agent_cells, past.own_hold, rewritten);
 
         let mut decision = Decision::default();
@@ -137,22 +131,13 @@ impl<'a> Judge<'a> {
     }
 
     /// Puts the path policies' say into a blank `decision`.
-    fn by_paths<'p>(
-        &self,
-        past: &'p Past<'p>,
-        check: &mut Check<'p>,
-        detail: Detail,
-        decision: &mut Decision,
-    ) {
+    fn by_paths<'p>(&self, past: &Past<'p>, check: &mut Check<'p>, detail: Detail, decision: &mut Decision) {
         let (scope, audience) =
             (PolicyScope::StepExecution, self.plans.audience(check.context.classification()));
-        let (all, candidates) =
-            ((self.plans, &*self.set.policies.paths), self.plans.may_fail(check.kind, audience));
+        let places = self.plans.may_fail(check.kind, audience).into_iter().flatten();
+        let candidates = places.filter_map(|&place| Some((place, self.set.policies.paths.get(place)?)));
         let mut violations = Violations { found: Vec::new(), explain: detail.explain };
-        violations.find_along(&past.own, all, &candidates, check);
-        if let Some(inherited) = &past.inherited {
-            violations.find_along(inherited, all, &candidates, check);
-        }
+        violations.find_along(past, self.plans, candidates, check);
         if violations.found.is_empty() && !detail.explain {
             let list = || self.applicable(scope, check.context).map(|(_, policy)| policy.listing.passed());
             if detail.violations_only {
@@ -161,13 +146,12 @@ impl<'a> Judge<'a> {
                 return decision.policies.share(sheet);
             }
         }
-        past.own.enter(check);
         *decision = self.list(violations, scope, check, detail);
     }
 
     pub fn registration(&self, agent_data: &Object, question: Question<'_>) -> Decision {
         let scope = PolicyScope::AgentRegistration;
-        let check = Check::registration(agent_data, question.context, question.clock, &self.set.screens);
+        let check = Check::registration(agent_data, question.context, question.now, &self.set.screens);
         let mut violations = Violations { found: Vec::new(), explain: question.detail.explain };
         self.applicable(scope, question.context)
             .for_each(|(place, policy)| violations.find(place, policy, &check));
@@ -177,7 +161,7 @@ impl<'a> Judge<'a> {
     /// What the rules that run after a tool call say of it; `None` if none matches.
     pub fn completed(&self, step: &Behavior, question: Question<'_>) -> Option<Decision> {
         step.tool_event().filter(|&event| event == Event::ToolCall)?;
-        let check = Check::new(step, question.context, question.clock, &self.set.screens);
+        let check = Check::new(step, question.context, question.now, &self.set.screens);
         let mut decision = Decision::default();
         tools::run(self.set, Trigger::AfterCall, &check, &mut decision);
         // The step has run, so nothing can block it.

@@ -3,10 +3,11 @@
 mod aggregator;
 mod decision;
 mod explain;
-mod paths;
+mod past;
 mod tools;
+mod violations;
 
 pub use aggregator::{Aggregator, Max, Mean, WeightedSum};
 pub(crate) use decision::{Decision, Detail, Fault, Judge, Question};
-pub(crate) use paths::{InFlight, Past, Path};
+pub(crate) use past::{Past, Path};
 pub(crate) use tools::Demand;

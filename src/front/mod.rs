@@ -15,13 +15,13 @@ use tokio_util::sync::CancellationToken;
 use crate::actors::approvals::ApprovalNews;
 use crate::actors::sources::Sources;
 use crate::actors::telemetry::Metrics;
-use crate::decider::{Call, Caller, Decider};
+use crate::decider::{Call, Caller, SharedDecider};
 use crate::model::Error;
 use crate::policy::Loader;
 
 /// What every front end of one process works with.
 pub(crate) struct Shared {
-    pub decider: Arc<Decider>,
+    pub decider: SharedDecider,
     pub loader: Loader,
     pub sources: Sources,
     pub metrics: Arc<Metrics>,

@@ -54,6 +54,13 @@ pub struct Approval {
 }
 
 impl Approval {
+    /// Whether it belongs to a task of this id, and could still let a call pass.
+    pub(crate) fn is_open_in(&self, task: &str, now: Time) -> bool {
+        self.task_id == task
+            && now < self.expires_at
+            && matches!(self.state, ApprovalState::Pending | ApprovalState::Approved)
+    }
+
     /// Expiry is never stored; it follows from the clock.
     pub(crate) fn seen_at(mut self, now: Time) -> Self {
         if now >= self.expires_at && matches!(self.state, ApprovalState::Pending | ApprovalState::Approved) {

@@ -169,7 +169,7 @@ impl Behavior {
         Ok(Self {
             verb: kind.verb,
             input: members.object("input")?,
-            output: members.object("output")?,
+            output: members.take("output").map(output_object),
             properties: members.object("properties")?,
             meta: members.object("meta")?,
             timestamp: members.time("timestamp")?,
@@ -179,6 +179,14 @@ impl Behavior {
             inherit: members.flag("inherit")?,
             ..Self::new(agent_id, task_id, step_type, members.required_text("step_name")?)
         })
+    }
+}
+
+/// The step has run, so its output is taken whatever its shape.
+pub(crate) fn output_object(output: Value) -> Object {
+    match output {
+        Value::Object(members) => members,
+        other => Object::from_iter([("result".into(), other)]),
     }
 }
 

@@ -2,7 +2,6 @@
 
 mod approval;
 mod behavior;
-mod clock;
 mod context;
 mod error;
 pub(crate) mod field;
@@ -15,9 +14,7 @@ pub(crate) mod wire;
 
 pub use approval::{Approval, ApprovalState};
 pub use behavior::Behavior;
-pub(crate) use behavior::TextForms;
-pub(crate) use clock::Clock;
-pub use clock::Time;
+pub(crate) use behavior::{TextForms, output_object};
 pub use context::EvalContext;
 pub use error::Error;
 pub use json::Object;
@@ -25,3 +22,6 @@ pub use outcomes::PolicyResults;
 pub use result::{Action, EvalResult, Obligation, PolicyResult, Severity};
 pub use vocabulary::{Event, StepType, Verb};
 pub(crate) use vocabulary::{Kind, KindSet, Named, PolicyScope, named};
+
+/// A point in time. The layers that do no I/O are given it as an argument.
+pub type Time = chrono::DateTime<chrono::Utc>;

@@ -8,8 +8,8 @@ use std::sync::{Arc, OnceLock};
 use ahash::AHashMap;
 
 use super::Policy;
-use crate::model::{Kind, KindSet, PolicyResult, PolicyScope};
-use crate::rules::{Cells, Monitor, MonitorId, Seen};
+use crate::model::{Behavior, Kind, KindSet, PolicyResult, PolicyScope};
+use crate::rules::{Cells, Monitor, MonitorId, Seen, Span};
 
 /// How many results all of a set's clean sheets may hold together.
 const MAX_SHEET_ENTRIES: usize = 100_000;
@@ -67,6 +67,7 @@ pub(super) struct Plan {
     /// Equal for plans with the same task monitors, and likewise for those that span tasks.
     task_signature: u64,
     agent_signature: u64,
+    spans_lineage: bool,
     /// Whether any of these policies is enforced.
     pub enforces: bool,
 }
@@ -94,10 +95,11 @@ impl Plan {
             {
                 continue;
             }
-            let (monitors, signature) = match monitor.window {
-                None => (&mut self.task_monitors, &mut self.task_signature),
-                Some(_) => (&mut self.agent_monitors, &mut self.agent_signature),
+            let (monitors, signature) = match monitor.span {
+                Span::Task | Span::Lineage => (&mut self.task_monitors, &mut self.task_signature),
+                Span::Agent { .. } => (&mut self.agent_monitors, &mut self.agent_signature),
             };
+            self.spans_lineage |= matches!(monitor.span, Span::Lineage);
             monitors.add(monitor.kinds, monitor);
             *signature ^= monitor.id;
         }
@@ -238,15 +240,36 @@ impl<'a> Plans<'a> {
             .for_each(|m| m.observe(seen, cells));
     }
 
+    /// Whether any monitor needs a subtask's inherited steps and its own as one sequence.
+    pub fn spans_lineage(self) -> bool {
+        self.both().any(|plan| plan.spans_lineage)
+    }
+
+    pub fn observe_in_lineage(self, seen: &Seen<'_>, cells: &mut Cells) {
+        self.both()
+            .flat_map(|plan| plan.task_monitors.get(seen.step.kind()))
+            .filter(|monitor| matches!(monitor.span, Span::Lineage))
+            .for_each(|m| m.observe(seen, cells));
+    }
+
     pub fn observe_across_tasks(self, seen: &Seen<'_>, cells: &mut Cells) {
         self.both()
             .flat_map(|plan| plan.agent_monitors.get(seen.step.kind()))
             .for_each(|m| m.observe(seen, cells));
     }
 
-    /// How long a step of this kind counts across tasks; `None` if no policy counts it.
+    /// How long the step counts across tasks; `None` if no policy counts it.
+    pub fn window_for(self, step: &Behavior) -> Option<chrono::TimeDelta> {
+        let monitors = self.both().flat_map(|plan| plan.agent_monitors.get(step.kind()));
+        monitors.filter_map(|monitor| monitor.window_for(step)).max()
+    }
+
+    /// The longest that any step of this kind does.
     pub fn longest_window(self, kind: Kind) -> Option<chrono::TimeDelta> {
         Some(self.agent_signature()).filter(|&signature| signature != 0)?;
-        self.both().flat_map(|plan| plan.agent_monitors.get(kind)).filter_map(|monitor| monitor.window).max()
+        self.both()
+            .flat_map(|plan| plan.agent_monitors.get(kind))
+            .filter_map(|monitor| monitor.window())
+            .max()
     }
 }

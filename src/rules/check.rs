@@ -10,9 +10,10 @@ use serde_json::Value;
 
 use super::monitor::{Cells, State, Tally, Watch};
 use super::pattern::{Pattern, Run};
+use super::timeline::{Citation, Segment, Timeline};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Behavior, Clock, EvalContext, Kind, Object, StepType};
+use crate::model::{Behavior, EvalContext, Kind, Object, StepType, Time};
 
 /// A condition could not be decided, and why. Its policy counts as violated, whatever `not`
 /// surrounds it.
@@ -22,42 +23,6 @@ pub(crate) struct Undecided(pub Box<str>);
 impl Undecided {
     pub fn new(reason: impl Into<Box<str>>) -> Self {
         Self(reason.into())
-    }
-}
-
-/// An earlier step, as a reason names it.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Citation {
-    /// `None` while the step is in flight.
-    pub step: Option<u32>,
-    pub step_name: String,
-    pub action_id: Option<String>,
-    /// Set when the step is inherited from another task.
-    pub task_id: Option<String>,
-}
-
-impl std::fmt::Display for Citation {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let name = json::excerpt(&self.step_name);
-        match self.step {
-            Some(number) => write!(f, "step {number} ({name})")?,
-            None => write!(f, "a step in flight ({name})")?,
-        }
-        self.task_id.as_ref().map_or(Ok(()), |task| write!(f, " of the parent task {task}"))
-    }
-}
-
-/// Names the step at a position on the path.
-pub(crate) trait Cite {
-    fn cite(&self, position: u32) -> Citation;
-}
-
-/// The path of a decision that has none.
-pub(crate) struct NoSteps;
-
-impl Cite for NoSteps {
-    fn cite(&self, _position: u32) -> Citation {
-        Citation::default()
     }
 }
 
@@ -148,17 +113,20 @@ pub(crate) struct Check<'a> {
     pub kind: Kind,
     pub agent_data: Option<&'a Object>,
     pub context: &'a EvalContext,
-    pub clock: &'a dyn Clock,
-    /// The task's monitors, after `length` steps.
-    pub cells: Cow<'a, Cells>,
-    pub length: u32,
-    pub path: &'a dyn Cite,
+    pub now: Time,
+    /// A condition on history must pass on each of these. See [`Self::at_worst`].
+    pub timelines: Vec<Timeline<'a>>,
     /// The monitors that span the agent's tasks.
     pub agent_cells: &'a Cells,
     /// This step's own hold among `agent_cells`, when it is being judged again.
     pub own_hold: Option<u64>,
     /// The step is one that a policy put in place of the caller's.
     pub rewritten: bool,
+    /// Under an odd number of `not`s, where a pass counts against the step.
+    negated: Cell<bool>,
+    /// The timeline that is being read, and whether with its inherited steps.
+    reading: Cell<(usize, bool)>,
+    has_read_history: Cell<bool>,
     screens: &'a Screens,
     /// The screens that have run, and those of them that found nothing.
     screened: Cell<(u64, u64)>,
@@ -168,24 +136,20 @@ pub(crate) struct Check<'a> {
 impl<'a> Check<'a> {
     /// A check of `step` with no history.
     #[inline]
-    pub fn new(
-        step: &'a Behavior,
-        context: &'a EvalContext,
-        clock: &'a dyn Clock,
-        screens: &'a Screens,
-    ) -> Self {
+    pub fn new(step: &'a Behavior, context: &'a EvalContext, now: Time, screens: &'a Screens) -> Self {
         Self {
             step,
             kind: step.kind(),
             agent_data: None,
             context,
-            clock,
-            cells: Cow::Borrowed(Cells::EMPTY),
-            length: 0,
-            path: &NoSteps,
+            now,
+            timelines: Vec::new(),
             agent_cells: Cells::EMPTY,
             own_hold: None,
             rewritten: false,
+            negated: Cell::default(),
+            reading: Cell::default(),
+            has_read_history: Cell::default(),
             screens,
             screened: Cell::default(),
             input_text: OnceCell::new(),
@@ -195,11 +159,11 @@ impl<'a> Check<'a> {
     pub fn registration(
         agent_data: &'a Object,
         context: &'a EvalContext,
-        clock: &'a dyn Clock,
+        now: Time,
         screens: &'a Screens,
     ) -> Self {
         static BLANK: LazyLock<Behavior> = LazyLock::new(|| Behavior::new("", "", StepType::Unknown, ""));
-        Self { agent_data: Some(agent_data), ..Self::new(&BLANK, context, clock, screens) }
+        Self { agent_data: Some(agent_data), ..Self::new(&BLANK, context, now, screens) }
     }
 
     #[inline]
@@ -210,17 +174,86 @@ impl<'a> Check<'a> {
         }
     }
 
-    pub fn state<S: State>(&self, watch: Watch<S>) -> Option<&S> {
-        self.cells.get(watch)
+    /// Whether a pass of the condition that is being tested counts against the step.
+    pub fn is_negated(&self) -> bool {
+        self.negated.get()
+    }
+
+    /// Runs `test` as if under one more `not`.
+    pub fn negating<T>(&self, test: impl FnOnce() -> T) -> T {
+        self.negated.set(!self.is_negated());
+        let outcome = test();
+        self.negated.set(!self.is_negated());
+        outcome
+    }
+
+    /// Tests one condition on each timeline, without the inherited steps and with them, and gives
+    /// the outcome that is worst for the step. So a step that is in doubt can forbid, and never permit.
+    /// The history that decided stays selected, for the condition to describe.
+    pub(super) fn at_worst(&self, test: impl Fn() -> Result<bool, Undecided>) -> Result<bool, Undecided> {
+        let best = Ok(!self.is_negated());
+        self.reading.set((0, false));
+        self.has_read_history.set(false);
+        let mut outcome = test();
+        if outcome != best || !self.has_read_history.get() {
+            return outcome;
+        }
+        for (place, timeline) in self.timelines.iter().enumerate() {
+            for (with_inherited, is_new) in [(false, place > 0), (true, timeline.segments.len() > 1)] {
+                if is_new && outcome == best {
+                    self.reading.set((place, with_inherited));
+                    outcome = test();
+                }
+            }
+        }
+        if outcome == best {
+            self.reading.set((0, false));
+        }
+        outcome
+    }
+
+    fn segments(&self) -> &[Segment<'a>] {
+        self.has_read_history.set(true);
+        let (place, with_inherited) = self.reading.get();
+        let all = self.timelines.get(place).map_or(&[][..], |timeline| &timeline.segments);
+        if with_inherited { all } else { all.last().map_or(&[], std::slice::from_ref) }
+    }
+
+    /// How many steps came before this one.
+    pub fn length(&self) -> u32 {
+        self.segments().iter().map(Segment::length).sum()
+    }
+
+    /// A monitor's state for each task that has one, oldest first, with the number of steps before
+    /// that task's. Only a subtask has several, and never for a monitor that spans its lineage.
+    pub fn states<S: State>(&self, watch: Watch<S>) -> impl Iterator<Item = (u32, &S)> {
+        let (segments, (place, with_inherited)) = (self.segments(), self.reading.get());
+        let whole = self.timelines.get(place).filter(|_| with_inherited && watch.spans_lineage);
+        let mut length = 0;
+        let of_segment = move |segment: &Segment<'_>| {
+            let start = length;
+            length += segment.length();
+            start
+        };
+        let segments = if whole.is_some() { &[] } else { segments };
+        let cells = segments.iter().map(of_segment).zip(segments.iter().map(|segment| &segment.cells));
+        cells
+            .chain(whole.map(|timeline| (0, &timeline.lineage_cells)))
+            .filter_map(move |(start, cells)| Some((start, cells.get(watch)?)))
     }
 
     pub fn tally(&self, watch: Watch<Tally>) -> Tally {
-        self.state(watch).copied().unwrap_or_default()
+        self.states(watch).fold(Tally::default(), Tally::followed_by)
     }
 
     /// A finding whose `reason` is built around the step at `position`.
-    pub fn citing(&self, position: u32, reason: impl FnOnce(&Citation) -> String) -> Finding {
-        let cause = self.path.cite(position);
+    pub fn citing(&self, mut position: u32, reason: impl FnOnce(&Citation) -> String) -> Finding {
+        let within = |segment: &Segment<'_>| {
+            let found = (position <= segment.length()).then(|| segment.cite(position));
+            position = position.saturating_sub(segment.length());
+            found
+        };
+        let cause = self.segments().iter().find_map(within).unwrap_or_default();
         Finding { reason: reason(&cause), cause: Some(cause), facts: Object::new() }
     }
 

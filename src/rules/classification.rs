@@ -128,7 +128,7 @@ struct WorkingHours {
 
 impl Condition for WorkingHours {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        let hour = check.clock.now().with_timezone(&self.zone).hour();
+        let hour = check.now.with_timezone(&self.zone).hour();
         Ok(if self.start < self.end {
             self.start <= hour && hour < self.end
         } else {
@@ -137,7 +137,7 @@ impl Condition for WorkingHours {
     }
 
     fn describe(&self, check: &Check<'_>, passed: bool) -> Finding {
-        let (local, Self { start, end, zone }) = (check.clock.now().with_timezone(&self.zone), self);
+        let (local, Self { start, end, zone }) = (check.now.with_timezone(&self.zone), self);
         let side = if passed { "inside" } else { "outside" };
         let (hour, minute) = (local.hour(), local.minute());
         Finding::new(format!(

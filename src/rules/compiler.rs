@@ -1,13 +1,15 @@
 //! Turns `rule_type` and `params` into a condition, and collects the monitors that it needs.
 
+use std::any::type_name;
 use std::marker::PhantomData;
+use std::mem::discriminant;
 use std::sync::Arc;
 
 use chrono::TimeDelta;
 use serde_json::json;
 
 use super::Node;
-use super::monitor::{Cells, Monitor, Seen, Slot, State, Tally, Watch, id_of};
+use super::monitor::{Cells, Monitor, Seen, Slot, Span, State, Tally, Watch, id_of};
 use super::pattern::{Anchor, Pattern};
 use super::registry::{ParamKind, RuleSpec, Rules};
 use super::selector::{Filter, Selector};
@@ -110,22 +112,35 @@ impl<'a> Compiler<'a> {
         kinds: KindSet,
         observe: impl Fn(&Seen<'_>, Slot<'_, S>) + Send + Sync + 'static,
     ) -> Watch<S> {
-        self.watch_over(None, identity, kinds, observe)
+        self.watch_over(Span::Task, identity, kinds, observe)
     }
 
-    /// As [`Self::watch`]; with a `window`, over all the tasks of an agent.
+    /// Adds a monitor over all the tasks of an agent, which is shown the steps that `counted` picks.
+    pub(super) fn watch_agent<S: State + Default>(
+        &mut self,
+        identity: &str,
+        counted: &Selector,
+        tense: Tense,
+        window: TimeDelta,
+        observe: impl Fn(&Seen<'_>, Slot<'_, S>) + Send + Sync + 'static,
+    ) -> Watch<S> {
+        let identity = format!("{window:?} {tense:?} {} {identity}", counted.identity());
+        let span = Span::Agent { counted: counted.clone(), tense, window };
+        self.watch_over(span, &identity, counted.kinds(), observe)
+    }
+
     pub(super) fn watch_over<S: State + Default>(
         &mut self,
-        window: Option<TimeDelta>,
+        span: Span,
         identity: &str,
         kinds: KindSet,
         observe: impl Fn(&Seen<'_>, Slot<'_, S>) + Send + Sync + 'static,
     ) -> Watch<S> {
-        let id = id_of(&format!("{} {window:?} {identity}", std::any::type_name::<S>()));
-        let watch = Watch { id, state: PhantomData };
+        let id = id_of(&format!("{} {:?} {identity}", type_name::<S>(), discriminant(&span)));
+        let watch = Watch { id, spans_lineage: matches!(span, Span::Lineage), state: PhantomData };
         let observe =
             Box::new(move |seen: &Seen<'_>, cells: &mut Cells| observe(seen, Slot { cells, watch }));
-        self.needs.monitors.push(Arc::new(Monitor { id, kinds, window, observe }));
+        self.needs.monitors.push(Arc::new(Monitor { id, kinds, span, observe }));
         watch
     }
 

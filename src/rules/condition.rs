@@ -134,18 +134,7 @@ impl Node {
         }
     }
 
-    #[inline]
     pub fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        match &self.form {
-            Form::Leaf { target: None, condition } => condition.passes(check),
-            Form::Leaf { target: Some(target), condition } if target.filter().pairs().is_empty() => {
-                if target.kinds().contains(check.kind) { condition.passes(check) } else { Ok(true) }
-            }
-            _ => self.passes_in_parts(check),
-        }
-    }
-
-    fn passes_in_parts(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         if !self.reach.may_fail.contains(check.kind) {
             return Ok(true);
         }
@@ -166,10 +155,10 @@ impl Node {
             {
                 Ok(true)
             }
-            Form::Leaf { condition, .. } => condition.passes(check),
+            Form::Leaf { condition, .. } => check.at_worst(|| condition.passes(check)),
             Form::All(children) => any_is(children, false).map(|failed| !failed),
             Form::Any(children) => any_is(children, true),
-            Form::Not(child) => child.passes(check).map(|passed| !passed),
+            Form::Not(child) => check.negating(|| child.passes(check)).map(|passed| !passed),
         }
     }
 
@@ -182,7 +171,7 @@ impl Node {
             Form::All(children) | Form::Any(children) => {
                 children.iter().map(|child| child.trace(check)).collect()
             }
-            Form::Not(child) => vec![child.trace(check)],
+            Form::Not(child) => vec![check.negating(|| child.trace(check))],
         };
         let finding = match (&self.form, outcome) {
             (_, Err(Undecided(reason))) => Finding::new(reason).with("undecided", true),

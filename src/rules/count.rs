@@ -65,9 +65,11 @@ impl Condition for MaxSteps {
     }
 }
 
-/// The newest unbroken run of a type and the longest, each by its length and last position.
+/// Unbroken runs of a type, each by its length and last position.
 #[derive(Clone, Copy, Default)]
 struct Runs {
+    /// The length of the one that the task begins with.
+    leading: u32,
     newest: (u32, u32),
     longest: (u32, u32),
 }
@@ -79,6 +81,19 @@ impl Runs {
     fn open_at(&self, position: u32) -> u32 {
         if self.newest.1 == position { self.newest.0 } else { 0 }
     }
+
+    /// Adds the runs of later steps, whose positions count from `start`.
+    fn followed_by(self, (start, later): (u32, &Self)) -> Self {
+        let carried = self.open_at(start);
+        let moved =
+            |(length, end): (u32, u32)| (length + if length == end { carried } else { 0 }, start + end);
+        let bridge = if later.leading > 0 { moved((later.leading, later.leading)) } else { (0, 0) };
+        Self {
+            newest: moved(later.newest),
+            longest: self.longest.max(bridge).max(moved(later.longest)),
+            ..self
+        }
+    }
 }
 
 fn run(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
@@ -88,6 +103,7 @@ fn run(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> 
         slot.update(|runs| {
             runs.newest = (runs.open_at(seen.position - 1) + 1, seen.position);
             runs.longest = runs.longest.max(runs.newest);
+            runs.leading += u32::from(runs.newest.0 == seen.position);
         });
     });
     Ok(Node::leaf(MaxRun {
@@ -106,9 +122,9 @@ struct MaxRun {
 impl MaxRun {
     /// The runs so far, and the length of the one that the intended step would end.
     fn runs(&self, check: &Check<'_>) -> (Runs, u64) {
-        let runs = check.state(self.watch).copied().unwrap_or_default();
+        let runs = check.states(self.watch).fold(Runs::default(), Runs::followed_by);
         let joins = check.step.step_type == self.step_type;
-        (runs, if joins { u64::from(runs.open_at(check.length)) + 1 } else { 0 })
+        (runs, if joins { u64::from(runs.open_at(check.length())) + 1 } else { 0 })
     }
 }
 
@@ -171,7 +187,7 @@ impl Budget {
     fn total(&self, check: &Check<'_>) -> f64 {
         let own =
             if self.include_intended { spending(&self.field, check.step, Tense::Intended) } else { 0.0 };
-        check.state(self.watch).map_or(0.0, |sum| sum.0) + own
+        check.states(self.watch).fold(0.0, |total, (_, sum)| total + sum.0) + own
     }
 }
 

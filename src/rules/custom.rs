@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::monitor::{Slot, State, Watch};
+use super::monitor::{Slot, Span, State, Watch};
 use super::registry::{ParamKind, RuleSpec, Rules};
 use super::{Check, Condition, Finding, Node, Undecided};
 use crate::document::Problem;
@@ -54,6 +54,13 @@ pub trait Rule: DeserializeOwned + Send + Sync + 'static {
     /// What the rule remembers of one task; `()` if nothing. Keep it small: it is cloned while
     /// steps are in flight.
     type State: Clone + Default + Send + Sync + 'static;
+
+    /// Set this if further steps can only turn a pass into a violation, as with a limit, or only a
+    /// violation into a pass, as with a gate.
+    ///
+    /// A rule is tried with every subset of up to six steps in flight. With more than six, a rule
+    /// that has a state and is not monotonic is undecided.
+    const MONOTONIC: bool = false;
 
     /// Folds an earlier step into the state.
     fn observe(&self, _state: &mut Self::State, _step: &Behavior) {}
@@ -121,11 +128,16 @@ impl Rules {
             let rule = R::deserialize(&values).map_err(|error| Problem::new(params.at, error.to_string()))?;
             let rule = Arc::new(rule);
             let observer = Arc::clone(&rule);
-            let watch = compiler.watch(
+            let has_state = size_of::<R::State>() > 0;
+            let watch = compiler.watch_over(
+                if has_state { Span::Lineage } else { Span::Task },
                 &format!("{serial} {values}"),
                 KindSet::all(),
                 move |seen, slot: Slot<'_, Kept<R::State>>| {
-                    slot.update(|kept| observer.observe(&mut kept.0, seen.step));
+                    slot.update(|kept| {
+                        kept.is_unreliable |= seen.hold.is_some() && has_state && !R::MONOTONIC;
+                        observer.observe(&mut kept.state, seen.step);
+                    });
                 },
             );
             Ok(Node::leaf(Custom { rule, watch }))
@@ -139,7 +151,11 @@ impl Rules {
 }
 
 #[derive(Clone, Default)]
-struct Kept<S>(S);
+struct Kept<S> {
+    state: S,
+    /// It has seen one of more steps in flight than can be tried in every combination.
+    is_unreliable: bool,
+}
 
 impl<S: Clone + Send + Sync + 'static> State for Kept<S> {}
 
@@ -150,8 +166,11 @@ struct Custom<R: Rule> {
 
 impl<R: Rule> Custom<R> {
     fn verdict(&self, check: &Check<'_>) -> Verdict {
-        match check.state(self.watch) {
-            Some(kept) => self.rule.check(&kept.0, check.step, check.context),
+        match check.states(self.watch).last() {
+            Some((_, kept)) if kept.is_unreliable => {
+                Verdict::Undecided("too many steps are in flight for a rule that is not monotonic".into())
+            }
+            Some((_, kept)) => self.rule.check(&kept.state, check.step, check.context),
             None => self.rule.check(&R::State::default(), check.step, check.context),
         }
     }

@@ -91,16 +91,27 @@ struct Progress {
     position: u32,
 }
 
-impl State for Progress {}
+/// A task's progress for each number of parts that the tasks above it may have matched already.
+#[derive(Clone, Default)]
+struct Sequence(Vec<Progress>);
+
+impl State for Sequence {
+    fn heap_bytes(&self) -> usize {
+        size_of_val(self.0.as_slice())
+    }
+}
 
 fn sequence(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
     let types = compiler.step_types(params, "forbidden_sequence")?;
     let order = types.clone();
     let kinds = Selector::of_types(&types).kinds();
-    let watch = compiler.watch(&format!("{types:?}"), kinds, move |seen, slot: Slot<'_, Progress>| {
-        slot.update(|progress| {
-            if order.get(progress.matched) == Some(&seen.step.step_type) {
-                *progress = Progress { matched: progress.matched + 1, position: seen.position };
+    let watch = compiler.watch(&format!("{types:?}"), kinds, move |seen, slot: Slot<'_, Sequence>| {
+        slot.update(|Sequence(from_each)| {
+            from_each.extend((from_each.len()..order.len()).map(|matched| Progress { matched, position: 0 }));
+            for progress in from_each {
+                if order.get(progress.matched) == Some(&seen.step.step_type) {
+                    *progress = Progress { matched: progress.matched + 1, position: seen.position };
+                }
             }
         });
     });
@@ -109,12 +120,21 @@ fn sequence(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Prob
 
 struct SequenceAbsent {
     types: Vec<StepType>,
-    watch: Watch<Progress>,
+    watch: Watch<Sequence>,
+}
+
+impl SequenceAbsent {
+    fn progress(&self, check: &Check<'_>) -> Progress {
+        check.states(self.watch).fold(Progress::default(), |before, (start, Sequence(from_each))| {
+            let further = from_each.get(before.matched).filter(|after| after.matched > before.matched);
+            further.map_or(before, |after| Progress { position: start + after.position, ..*after })
+        })
+    }
 }
 
 impl Condition for SequenceAbsent {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        let matched = check.state(self.watch).map_or(0, |progress| progress.matched);
+        let matched = self.progress(check).matched;
         let next = usize::from(self.types.get(matched) == Some(&check.step.step_type));
         Ok(self.types.is_empty() || matched + next < self.types.len())
     }
@@ -122,7 +142,7 @@ impl Condition for SequenceAbsent {
     fn describe(&self, check: &Check<'_>, passed: bool) -> Finding {
         let sequence =
             self.types.iter().map(|step_type| step_type.name()).collect::<Vec<_>>().join(", then ");
-        match check.state(self.watch).filter(|progress| progress.matched > 0) {
+        match Some(self.progress(check)).filter(|progress| progress.matched > 0) {
             _ if passed => Finding::new(format!("the sequence {sequence} has not occurred")),
             None => Finding::new(format!("{sequence} is forbidden")),
             Some(progress) if progress.matched == self.types.len() => check
@@ -201,7 +221,7 @@ struct Successor {
 
 impl Successor {
     fn triggered(&self, check: &Check<'_>) -> bool {
-        check.state(self.watch).is_some_and(|tally| tally.last == check.length)
+        check.tally(self.watch).ends_at(check.length())
     }
 }
 
@@ -223,6 +243,6 @@ impl Condition for Successor {
             Some(required) if required != step_type => format!("the next step must be {required}"),
             _ => format!("the next step must not be {step_type}"),
         };
-        check.citing(check.length, |step| format!("{step} was {}, so {demand}", self.trigger))
+        check.citing(check.length(), |step| format!("{step} was {}, so {demand}", self.trigger))
     }
 }

@@ -122,7 +122,7 @@ impl Earlier {
 
 impl Condition for Earlier {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(check.state(self.watch).is_some())
+        Ok(check.states(self.watch).next().is_some())
     }
 
     fn describe(&self, check: &Check<'_>, passed: bool) -> Finding {
@@ -137,16 +137,16 @@ struct DirectlyAfter(Earlier);
 
 impl Condition for DirectlyAfter {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(check.state(self.0.watch).is_some_and(|tally| tally.last == check.length))
+        Ok(check.tally(self.0.watch).ends_at(check.length()))
     }
 
     fn describe(&self, check: &Check<'_>, passed: bool) -> Finding {
         let wanted = &self.0.selector;
-        if check.length == 0 {
+        if check.length() == 0 {
             return Finding::new(format!("no {wanted} comes directly before this step, which is the first"));
         }
         let was = if passed { "was" } else { "was not" };
-        check.citing(check.length, |step| format!("the last step, {step}, {was} {wanted}"))
+        check.citing(check.length(), |step| format!("the last step, {step}, {was} {wanted}"))
     }
 }
 

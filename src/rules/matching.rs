@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::compiler::{non_empty, seconds, without_output};
-use super::monitor::{Seen, Slot, State, Watch};
+use super::monitor::{Seen, Slot, Span, State, Watch};
 use super::registry::{ParamKind, RuleSpec};
 use super::selector::{Filter, Selector};
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
@@ -189,7 +189,9 @@ impl Terms {
             kinds = kinds.union(self.target.kinds());
         }
         let terms = self.clone();
-        let watch = compiler.watch(&identity, kinds, move |seen, slot: Slot<'_, Permits>| {
+        // Inherited permits only ever leave more of a subtask's own unspent. That matters under `not` alone.
+        let span = if self.single_use && self.negated { Span::Lineage } else { Span::Task };
+        let watch = compiler.watch_over(span, &identity, kinds, move |seen, slot: Slot<'_, Permits>| {
             slot.update(|permits| terms.observe(seen, permits));
         });
         Node::targeted(self.target.clone(), Permitted { terms: self, watch })
@@ -215,8 +217,7 @@ impl Terms {
             }
             permits.overflowed |= permits.open.len() >= MAX_PERMITS;
             if !permits.overflowed {
-                // A step does not age while it is in flight.
-                permits.open.insert((key, seen.position), seen.hold.map_or(seen.at, |_| Time::MAX_UTC));
+                permits.open.insert((key, seen.position), seen.at);
             }
         }
     }
@@ -228,17 +229,21 @@ struct Permitted {
 }
 
 impl Permitted {
-    /// The position of the newest permit for this step, and why it is too old if it is.
+    /// The position of the best permit for this step, and why it is too old if it is.
     fn permit(&self, check: &Check<'_>) -> Option<(u32, Option<String>)> {
         let key = key_of(&self.terms.own_fields, check.step, Tense::Intended).ok()?;
-        let permit = check.state(self.watch)?.newest(key)?;
-        Some((permit.0, self.terms.freshness.exceeded(permit, (check.length + 1, check.clock.now()))))
+        let of_task = |(start, permits): (u32, &Permits)| {
+            let (position, at) = permits.newest(key)?;
+            let age = self.terms.freshness.exceeded((start + position, at), (check.length() + 1, check.now));
+            Some((start + position, age))
+        };
+        check.states(self.watch).filter_map(of_task).max_by_key(|(_, age)| age.is_none())
     }
 }
 
 impl Condition for Permitted {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        if check.state(self.watch).is_some_and(|permits| permits.overflowed) {
+        if check.states(self.watch).any(|(_, permits)| permits.overflowed) {
             return Err(Undecided::new(format!(
                 "the task has more than {MAX_PERMITS} earlier steps to match"
             )));

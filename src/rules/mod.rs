@@ -21,16 +21,18 @@ mod rate;
 mod registry;
 mod selector;
 mod text;
+mod timeline;
 pub(crate) mod tool;
 mod window;
 
-pub(crate) use check::{Check, Citation, Cite, Finding, NoSteps, Screens, Undecided};
+pub(crate) use check::{Check, Finding, Screens, Undecided};
 pub(crate) use compiler::{Compiler, Needs};
 pub(crate) use condition::{Condition, Node, Reach, Trace};
 pub use custom::{Rule, RuleInfo, Verdict};
-pub(crate) use monitor::{Cells, Monitor, MonitorId, Seen};
+pub(crate) use monitor::{Cells, Monitor, MonitorId, Seen, Span};
 pub(crate) use registry::RuleSpec;
 pub use registry::Rules;
+pub(crate) use timeline::{Citation, Segment, Steps, Timeline};
 
 /// Every built-in rule, by family.
 fn built_in() -> impl Iterator<Item = RuleSpec> {

@@ -6,7 +6,9 @@ use std::marker::PhantomData;
 use chrono::TimeDelta;
 use sha2::{Digest, Sha256};
 
-use crate::model::{Behavior, Clock, KindSet, Time};
+use super::selector::Selector;
+use crate::model::field::Tense;
+use crate::model::{Behavior, KindSet, Time};
 
 /// Names a monitor by what it watches. Equal monitors share an id across policies, and keep it
 /// across policy sets.
@@ -23,7 +25,8 @@ pub(crate) struct Seen<'a> {
     pub position: u32,
     /// When the service took it, by the service's clock.
     pub at: Time,
-    /// The step is in flight. For a monitor that spans tasks, [`State::release`] will name it by this.
+    /// The step may never run, so it must grant nothing. For a monitor that spans tasks,
+    /// [`State::release`] will name it by this number.
     pub hold: Option<u64>,
 }
 
@@ -36,7 +39,7 @@ pub(crate) trait State: Any + Send + Sync + CloneState {
     }
 
     /// Forgets what has slid out of a time window. Called before each decision.
-    fn expire(&mut self, _clock: &dyn Clock) {}
+    fn expire(&mut self, _now: Time) {}
 
     /// A step that was seen with this hold is no longer in flight.
     fn release(&mut self, _hold: u64) {}
@@ -55,6 +58,8 @@ impl<S: State + Clone> CloneState for S {
 /// A condition's handle on its monitor's state.
 pub(crate) struct Watch<S> {
     pub(super) id: MonitorId,
+    /// See [`Span::Lineage`].
+    pub(super) spans_lineage: bool,
     pub(super) state: PhantomData<fn() -> S>,
 }
 
@@ -90,19 +95,43 @@ impl<S: State + Default> Slot<'_, S> {
 
 type Observe = Box<dyn Fn(&Seen<'_>, &mut Cells) + Send + Sync>;
 
+/// The steps that one state of a monitor covers.
+#[derive(Clone)]
+pub(crate) enum Span {
+    /// One task's own. For a subtask, the condition puts the states of several tasks together.
+    Task,
+    /// A subtask's inherited steps and then its own, for states that cannot be put together. Each
+    /// new inherited step then costs a replay of the subtask.
+    Lineage,
+    /// The steps of all of an agent's tasks that `counted` picks, each for the length of `window`.
+    Agent { counted: Selector, tense: Tense, window: TimeDelta },
+}
+
 /// Advances one state by one step.
 pub(crate) struct Monitor {
     pub id: MonitorId,
     /// The only kinds of step that can change it.
     pub kinds: KindSet,
-    /// For a monitor that spans tasks: how long a step matters to it.
-    pub window: Option<TimeDelta>,
+    pub span: Span,
     pub(super) observe: Observe,
 }
 
 impl Monitor {
     pub fn observe(&self, seen: &Seen<'_>, cells: &mut Cells) {
-        (self.observe)(seen, cells);
+        if !matches!(self.span, Span::Agent { .. }) || self.window_for(seen.step).is_some() {
+            (self.observe)(seen, cells);
+        }
+    }
+
+    /// For a monitor that spans an agent's tasks: the longest that it counts any step.
+    pub fn window(&self) -> Option<TimeDelta> {
+        if let Span::Agent { window, .. } = self.span { Some(window) } else { None }
+    }
+
+    /// How long it counts this step across tasks, if it does.
+    pub fn window_for(&self, step: &Behavior) -> Option<TimeDelta> {
+        let Span::Agent { counted, tense, window } = &self.span else { return None };
+        counted.matches(step, *tense).then_some(*window)
     }
 }
 
@@ -125,9 +154,8 @@ impl Cells {
         (self.0.get(index)?.1.as_ref() as &dyn Any).downcast_ref()
     }
 
-    #[inline]
-    pub fn expire(&mut self, clock: &dyn Clock) {
-        self.0.iter_mut().for_each(|(_, state)| state.expire(clock));
+    pub fn expire(&mut self, now: Time) {
+        self.0.iter_mut().for_each(|(_, state)| state.expire(now));
     }
 
     pub fn release(&mut self, hold: u64) {
@@ -156,5 +184,16 @@ impl Tally {
         }
         self.count = self.count.saturating_add(1);
         self.last = position;
+    }
+
+    /// Whether the newest step that matched is at `position`.
+    pub fn ends_at(self, position: u32) -> bool {
+        self.count > 0 && self.last == position
+    }
+
+    /// Adds the tally of later steps, whose positions count from `start`.
+    pub fn followed_by(self, (start, later): (u32, &Self)) -> Self {
+        let first = if self.count == 0 { start + later.first } else { self.first };
+        Self { count: self.count.saturating_add(later.count), first, last: start + later.last }
     }
 }

@@ -12,7 +12,7 @@ use super::selector::Selector;
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::Tense;
-use crate::model::{Clock, StepType, Time, json};
+use crate::model::{StepType, Time, json};
 
 /// Ten years; keeps the arithmetic on times in range.
 const MAX_WINDOW_MINUTES: u64 = 10 * 366 * 24 * 60;
@@ -41,8 +41,7 @@ impl State for Recent {
         self.leaves_at.len() * size_of::<Time>() + self.held.len() * 16
     }
 
-    fn expire(&mut self, clock: &dyn Clock) {
-        let now = clock.now();
+    fn expire(&mut self, now: Time) {
         while self.leaves_at.front().is_some_and(|&time| time <= now) {
             self.leaves_at.pop_front();
         }
@@ -65,22 +64,15 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
         _ => Err(node.mistyped(name, &format!("from 1 to {MAX_WINDOW_MINUTES}"))),
     })?;
     let window = TimeDelta::minutes(minutes as i64);
-    let picks = counted.clone();
-    let watch = compiler.watch_over(
-        Some(window),
-        &counted.identity(),
-        counted.kinds(),
-        move |seen, slot: Slot<'_, Recent>| {
-            if picks.matches(seen.step, Tense::Earlier) {
-                slot.update(|recent| match seen.hold {
-                    Some(hold) => drop(recent.held.insert(hold)),
-                    None => recent
-                        .leaves_at
-                        .push_back(seen.at.checked_add_signed(window).unwrap_or(Time::MAX_UTC)),
-                });
-            }
-        },
-    );
+    let watch =
+        compiler.watch_agent("", &counted, Tense::Earlier, window, move |seen, slot: Slot<'_, Recent>| {
+            slot.update(|recent| match seen.hold {
+                Some(hold) => drop(recent.held.insert(hold)),
+                None => {
+                    recent.leaves_at.push_back(seen.at.checked_add_signed(window).unwrap_or(Time::MAX_UTC))
+                }
+            });
+        });
     let limit = RateLimit {
         key_prefix: format!("{step_type}|{minutes}|"),
         key_filter: counted

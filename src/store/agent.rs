@@ -1,6 +1,6 @@
 //! What is kept for an agent across its tasks: recent steps, steps in flight and approvals.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use chrono::TimeDelta;
 
@@ -20,18 +20,18 @@ pub(crate) const APPROVAL_GRACE: TimeDelta = TimeDelta::minutes(5);
 /// A recorded step, without its output.
 #[derive(Clone)]
 struct Entry {
-    serial: u64,
     step: StoredStep,
     at: Time,
-    counts_until: Option<Time>,
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct AgentState {
-    /// Entries that have left `recent` while a policy still counts them. All are older than it.
-    counted: VecDeque<Entry>,
-    recent: VecDeque<Entry>,
-    /// The size of the entries that no policy counts.
+    /// By serial: the entries that a policy counts, and the newest of the others.
+    counted: BTreeMap<u64, Entry>,
+    spare: BTreeMap<u64, Entry>,
+    /// When each of `counted` stops counting, and its serial.
+    due: BTreeSet<(Time, u64)>,
+    /// The size of `spare`.
     spare_bytes: usize,
     /// The size of everything else.
     needed_bytes: usize,
@@ -75,7 +75,7 @@ impl AgentState {
     }
 
     pub fn is_blank(&self) -> bool {
-        self.counted.is_empty() && self.recent.is_empty() && self.held.is_empty() && self.approvals.is_empty()
+        self.counted.is_empty() && self.spare.is_empty() && self.held.is_empty() && self.approvals.is_empty()
     }
 
     /// About how much memory is taken by what may not be dropped.
@@ -96,14 +96,16 @@ impl AgentState {
                     self.release(task, action_id);
                 }
                 self.last_serial += 1;
-                let entry = Entry {
-                    serial: self.last_serial,
-                    step: step.without_output(),
-                    at: header.at,
-                    counts_until: *counts_until,
-                };
-                *self.account_of(&entry) += entry.step.size();
-                self.recent.push_back(entry);
+                let (serial, entry) =
+                    (self.last_serial, Entry { step: step.without_output(), at: header.at });
+                match *counts_until {
+                    Some(until) => {
+                        self.needed_bytes += entry.step.size();
+                        self.counted.insert(serial, entry);
+                        self.due.insert((until, serial));
+                    }
+                    None => self.keep_spare(serial, entry),
+                }
                 self.trim(header.at, SPARE_BYTES);
             }
             Change::Hold(step) => {
@@ -117,13 +119,20 @@ impl AgentState {
                 self.needed_bytes += Self::approval_bytes(approval);
                 self.approvals.push(approval.as_ref().clone());
             }
-            Change::MarkIncomplete | Change::Inherit { .. } | Change::Adopt(_) | Change::End => {}
+            Change::MarkIncomplete
+            | Change::MarkMissing(_)
+            | Change::Link { .. }
+            | Change::Inherit { .. }
+            | Change::Adopt(_)
+            | Change::Note(_)
+            | Change::End => {}
         }
         Ok(())
     }
 
-    fn account_of(&mut self, entry: &Entry) -> &mut usize {
-        if entry.counts_until.is_some() { &mut self.needed_bytes } else { &mut self.spare_bytes }
+    fn keep_spare(&mut self, serial: u64, entry: Entry) {
+        self.spare_bytes += entry.step.size();
+        self.spare.insert(serial, entry);
     }
 
     fn release(&mut self, task: &str, action_id: &str) {
@@ -156,22 +165,22 @@ impl AgentState {
 
     /// Drops what has outlived its use, and spare entries beyond `spare_bytes`.
     pub fn trim(&mut self, now: Time, spare_bytes: usize) {
-        while let Some(oldest) = self.recent.front()
-            && (self.recent.len() > SPARE_STEPS
-                || self.spare_bytes > spare_bytes
-                || now - oldest.at > SPARE_AGE)
-            && let Some(entry) = self.recent.pop_front()
-        {
-            match entry.counts_until {
-                Some(_) => self.counted.push_back(entry),
-                None => self.spare_bytes -= entry.step.size(),
-            }
-        }
-        while self.counted.front().is_some_and(|entry| entry.counts_until <= Some(now))
-            && let Some(entry) = self.counted.pop_front()
+        while self.due.first().is_some_and(|(until, _)| *until <= now)
+            && let Some((_, serial)) = self.due.pop_first()
+            && let Some(entry) = self.counted.remove(&serial)
         {
             self.needed_bytes -= entry.step.size();
+            self.keep_spare(serial, entry);
         }
+        while let Some((_, oldest)) = self.spare.first_key_value()
+            && (self.spare.len() > SPARE_STEPS
+                || self.spare_bytes > spare_bytes
+                || now - oldest.at > SPARE_AGE)
+            && let Some((_, entry)) = self.spare.pop_first()
+        {
+            self.spare_bytes -= entry.step.size();
+        }
+        self.cells.expire(now);
         self.drop_approvals(|approval| now - approval.expires_at > APPROVAL_GRACE);
     }
 
@@ -184,10 +193,10 @@ impl AgentState {
             self.windows.dedup();
         }
         let seen = if self.signature == 0 { self.last_serial } else { self.seen_serial };
-        let entries = [&self.counted, &self.recent]
-            .into_iter()
-            .flat_map(|entries| entries.range(entries.partition_point(|entry| entry.serial <= seen)..))
-            .map(|entry| (&entry.step, None));
+        let mut entries: Vec<_> =
+            self.counted.range(seen + 1..).chain(self.spare.range(seen + 1..)).collect();
+        entries.sort_by_key(|(serial, _)| **serial);
+        let entries = entries.into_iter().map(|(_, entry)| (&entry.step, None));
         let holds = self.held.range(seen + 1..).map(|(&serial, step)| (step, Some(serial)));
         // Should a step be unreadable, the half-built states must not pass for whole ones.
         let signature = std::mem::take(&mut self.signature);
@@ -196,7 +205,7 @@ impl AgentState {
             plans.observe_across_tasks(&Seen { step: &step, position: 0, at, hold }, &mut self.cells);
         }
         (self.signature, self.seen_serial) = (signature, self.last_serial);
-        self.cells.expire(&now);
+        self.cells.expire(now);
         Ok(())
     }
 }

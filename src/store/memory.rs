@@ -1,16 +1,20 @@
 //! Keeps everything in this process. A restart forgets it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicUsize};
 
 use ahash::RandomState;
 use async_trait::async_trait;
 use chrono::TimeDelta;
-use dashmap::DashMap;
+use dashmap::{DashMap, DashSet};
 use parking_lot::Mutex;
 
-use super::{AgentState, Change, Flush, Standing, Store, TaskKey, TaskState, Timing, Turn, View};
+use super::notes::Notes;
+use super::{
+    AgentState, Change, Flush, OverflowMarks, Standing, Store, TaskKey, TaskState, Timing, Turn, View,
+};
 use crate::model::{Approval, Error, Time, json};
 
 pub(crate) const TOMBSTONE_AGE: TimeDelta = TimeDelta::days(7);
@@ -20,7 +24,6 @@ pub(crate) const MAX_TOMBSTONES: usize = 100_000;
 const MAX_SPARE_BYTES: usize = 64 << 20;
 /// Beyond the limit, for the marks of tasks whose steps were refused.
 const MARK_HEADROOM_BYTES: usize = 16 << 20;
-const OVERFLOW_BUCKETS: usize = 1 << 16;
 
 /// A state under its own lock. Whoever takes it out of its map sets `gone`, and whoever finds that
 /// set looks it up again.
@@ -62,16 +65,16 @@ impl Overdue {
 pub(crate) struct MemoryStore {
     tasks: DashMap<Box<str>, Namesakes, RandomState>,
     agents: DashMap<Box<str>, Shared<AgentState>, RandomState>,
+    /// The agents that have approvals.
+    approvers: DashSet<Box<str>, RandomState>,
+    notes: Notes,
     limit: usize,
     used: AtomicUsize,
     spare: AtomicUsize,
     /// The second in which the agents were last tidied for lack of room.
     tidied_at: AtomicI64,
-    /// Whether any task has ever had a standing other than sound.
-    has_marked: AtomicBool,
-    /// With no room even for a mark, a task is marked by its hash here, until the time given.
-    /// That may block an unrelated new task; it never forgets a marked one.
-    overflow: std::sync::OnceLock<Box<[AtomicI64]>>,
+    /// For new tasks, when there is no room even for a mark.
+    overflow: OverflowMarks,
 }
 
 fn recharge(counter: &AtomicUsize, charged: &mut usize, now: usize) {
@@ -88,12 +91,13 @@ impl MemoryStore {
         Self {
             tasks: DashMap::default(),
             agents: DashMap::default(),
+            approvers: DashSet::default(),
+            notes: Notes::default(),
             limit,
             used: AtomicUsize::new(0),
             spare: AtomicUsize::new(0),
             tidied_at: AtomicI64::new(0),
-            has_marked: AtomicBool::new(false),
-            overflow: std::sync::OnceLock::new(),
+            overflow: OverflowMarks::default(),
         }
     }
 
@@ -131,9 +135,6 @@ impl MemoryStore {
     /// Brings the counter up to date, and drops the task if it has nothing to remember.
     fn settle_task(&self, key: TaskKey<'_>, slot: &mut Slot<TaskState>) {
         recharge(&self.used, &mut slot.charged, slot.state.bytes());
-        if slot.state.standing() != Standing::Sound {
-            self.has_marked.store(true, SeqCst);
-        }
         if slot.state.is_blank() {
             slot.gone = true;
             self.tasks.remove_if_mut(key.task, |_, namesakes| {
@@ -151,9 +152,15 @@ impl MemoryStore {
             if slot.gone {
                 continue;
             }
+            let had_approvals = !slot.state.approvals().is_empty();
             let outcome = act(&mut slot.state);
             let crowded = self.spare.load(Relaxed) > MAX_SPARE_BYTES;
             slot.state.trim(now, if crowded { 0 } else { usize::MAX });
+            match (had_approvals, !slot.state.approvals().is_empty()) {
+                (false, true) => drop(self.approvers.insert(agent.into())),
+                (true, false) => drop(self.approvers.remove(agent)),
+                _ => {}
+            }
             let blank = slot.state.is_blank();
             recharge(&self.used, &mut slot.charged, if blank { 0 } else { slot.state.needed_bytes() });
             recharge(&self.spare, &mut slot.charged_spare, slot.state.spare_bytes());
@@ -180,10 +187,9 @@ impl MemoryStore {
         self.limit.saturating_sub(self.used.load(Relaxed))
     }
 
-    fn overflow_bucket(&self, key: TaskKey<'_>) -> Option<&AtomicI64> {
-        self.overflow
-            .get()?
-            .get(self.tasks.hasher().hash_one((key.agent, key.task)) as usize % OVERFLOW_BUCKETS)
+    fn agents_with_approvals(&self) -> Vec<Shared<AgentState>> {
+        let agents: Vec<_> = self.approvers.iter().map(|agent| agent.clone()).collect();
+        agents.iter().filter_map(|agent| Some(Arc::clone(self.agents.get(agent)?.value()))).collect()
     }
 
     fn take_turn(
@@ -195,16 +201,21 @@ impl MemoryStore {
         turn: &mut dyn Turn,
     ) -> Result<(), Error> {
         let apply = |changes: &[Change], task: &mut TaskState, agent: &mut AgentState| {
-            changes
-                .iter()
-                .try_for_each(|change| task.apply(key, change).and_then(|()| agent.apply(key.task, change)))
+            changes.iter().try_for_each(|change| {
+                if let Change::Note(note) = change {
+                    self.notes.add(key, note, now);
+                }
+                task.apply(key, change).and_then(|()| agent.apply(key.task, change))
+            })
         };
+        let notes = self.notes.of(key, now);
+        let notes = notes.as_deref().unwrap_or_default();
         if turn.needs_agent() {
             self.with_agent(key.agent, now, |agent| {
-                apply(&turn.decide(View { task, agent: Some(agent), room })?, task, agent)
+                apply(&turn.decide(View { task, agent: Some(agent), notes, room })?, task, agent)
             })?;
         } else {
-            let changes = turn.decide(View { task, agent: None, room })?;
+            let changes = turn.decide(View { task, agent: None, notes, room })?;
             if !changes.is_empty() {
                 self.with_agent(key.agent, now, |agent| apply(&changes, task, agent))?;
             }
@@ -223,17 +234,14 @@ impl MemoryStore {
                 continue;
             }
             let is_new = slot.state.is_blank();
-            if is_new && self.overflow_bucket(key).is_some_and(|until| until.load(Relaxed) > now.timestamp())
-            {
+            if is_new && self.overflow.has(key, now) {
                 slot.state = TaskState::marked(Standing::Incomplete);
             }
             slot.last_active = now;
             let outcome = self.take_turn(key, now, room, &mut slot.state, turn);
             let is_only_a_mark = is_new && slot.state.has_no_steps() && !slot.state.is_blank();
             if is_only_a_mark && self.used.load(Relaxed) > self.limit.saturating_add(MARK_HEADROOM_BYTES) {
-                self.overflow.get_or_init(|| (0..OVERFLOW_BUCKETS).map(|_| AtomicI64::new(0)).collect());
-                let until = now.timestamp() + TOMBSTONE_AGE.num_seconds();
-                self.overflow_bucket(key).into_iter().for_each(|bucket| bucket.store(until, Relaxed));
+                self.overflow.mark(key, now);
                 slot.state = TaskState::default();
             }
             self.settle_task(key, slot);
@@ -317,45 +325,22 @@ impl Store for MemoryStore {
         self.run(key, timing.now, turn)
     }
 
-    fn transact_now(&self, key: TaskKey<'_>, now: Time, turn: &mut dyn Turn) -> Option<Result<(), Error>> {
-        Some(self.run(key, now, turn))
-    }
-
-    fn glance(
-        &self,
-        key: TaskKey<'_>,
-        active_at: Option<Time>,
-        or_blank: bool,
-        look: &mut dyn FnMut(&mut TaskState),
-    ) {
-        match self.known_task(key) {
-            Some(shared) => {
-                let slot = &mut *shared.lock();
-                // A blank slot is new, and may yet be marked from the overflow.
-                if !slot.gone && !slot.state.is_blank() {
-                    slot.last_active = active_at.unwrap_or(slot.last_active);
-                    look(&mut slot.state);
-                }
-            }
-            None if or_blank && self.overflow.get().is_none() => look(&mut TaskState::default()),
-            None => {}
-        }
-    }
-
-    fn may_have_marks(&self) -> bool {
-        self.has_marked.load(SeqCst) || self.overflow.get().is_some()
-    }
-
-    async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {
+    async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error> {
         let namesakes = self.tasks.get(task).map(|namesakes| namesakes.clone()).unwrap_or_default();
         let known = namesakes.into_iter().filter(|(_, slot)| !slot.lock().state.is_blank());
-        Ok(known.map(|(agent, _)| agent.into()).collect())
+        let mut agents: BTreeSet<String> = known.map(|(agent, _)| agent.into()).collect();
+        for slot in self.agents_with_approvals() {
+            let slot = slot.lock();
+            let open = slot.state.approvals().iter().find(|approval| approval.is_open_in(task, now));
+            agents.extend(open.map(|approval| approval.agent_id.clone()));
+        }
+        Ok(Vec::from_iter(agents))
     }
 
     async fn approvals(&self, agent: Option<&str>) -> Result<Vec<Approval>, Error> {
         let slots: Vec<_> = match agent {
             Some(agent) => self.agents.get(agent).map(|slot| Arc::clone(&slot)).into_iter().collect(),
-            None => self.agents.iter().map(|slot| Arc::clone(&slot)).collect(),
+            None => self.agents_with_approvals(),
         };
         Ok(slots.iter().flat_map(|slot| slot.lock().state.approvals().to_vec()).collect())
     }
@@ -370,7 +355,7 @@ impl Store for MemoryStore {
         let mut swept = 0;
         for overdue in self.overdue(now, max_age, most) {
             self.retire(&overdue, now, |task| {
-                flush(overdue.key(), &task);
+                flush(overdue.key(), Some(&task));
                 swept += 1;
             })?;
         }

@@ -5,7 +5,12 @@ mod agent;
 mod durable;
 #[cfg(feature = "service")]
 mod file;
+mod lineage;
 mod memory;
+mod missing;
+mod monitors;
+mod notes;
+mod overflow;
 #[cfg(feature = "service")]
 mod redis;
 mod step;
@@ -18,9 +23,13 @@ use async_trait::async_trait;
 use chrono::TimeDelta;
 #[cfg(feature = "service")]
 pub(crate) use file::FileStore;
+pub(crate) use lineage::{Ancestor, AncestorId, AncestorState, Subtask};
 pub(crate) use memory::MemoryStore;
+pub(crate) use missing::MissingStep;
+pub(crate) use notes::Note;
+pub(crate) use overflow::OverflowMarks;
 pub(crate) use step::StoredStep;
-pub(crate) use task::{Ancestor, Standing, Subtask, TaskState};
+pub(crate) use task::{Standing, TaskState};
 
 #[cfg(feature = "service")]
 pub(crate) use self::redis::{Address, RedisStore};
@@ -36,8 +45,8 @@ pub(crate) struct TaskKey<'a> {
 /// The only ways in which stored state changes. A task is the sum of its changes, in order.
 #[derive(Debug, Clone)]
 pub(crate) enum Change {
-    /// Appends a step, and completes the hold that has its action id. A policy that spans tasks
-    /// needs it until `counts_until`, whatever becomes of the task.
+    /// Appends a step, completes the hold that has its action id, and lifts its mark as missing. A
+    /// policy that spans tasks needs it until `counts_until`, whatever becomes of the task.
     Record {
         step: StoredStep,
         counts_until: Option<Time>,
@@ -45,17 +54,27 @@ pub(crate) enum Change {
     Hold(StoredStep),
     /// Withdraws the hold with this action id.
     Release(String),
-    /// A step is missing from the history.
+    /// Steps are missing from the history for good.
     MarkIncomplete,
+    /// This step is missing until it is recorded.
+    MarkMissing(MissingStep),
+    /// Gives a subtask an ancestor at `place` in its list, or moves on the state of one that it has.
+    Link {
+        ancestor: AncestorId,
+        place: usize,
+        state: AncestorState,
+    },
     /// Adds to a subtask's copy of an ancestor's steps. The first of them is number `from + 1`.
     Inherit {
-        ancestor: Ancestor,
+        ancestor: AncestorId,
         from: usize,
+        steps: Vec<StoredStep>,
     },
     /// Notes a subtask, which must be given this task's last steps before it ends.
     Adopt(Subtask),
     /// Adds an approval to the agent's, or replaces the one with its id.
     Approval(Box<Approval>),
+    Note(Note),
     /// Forgets the task, and its tombstone. A `Release` of each hold comes before it.
     End,
 }
@@ -66,8 +85,22 @@ pub(crate) struct View<'a> {
     pub task: &'a mut TaskState,
     /// Present if the turn needs it.
     pub agent: Option<&'a mut AgentState>,
+    pub notes: &'a [Note],
     /// How many more bytes the store can take.
     pub room: usize,
+}
+
+/// What a store that can fail tells a turn on its way.
+pub(crate) enum Notice {
+    /// The changes are on their way. From here on they may take effect, whatever is heard of them.
+    Committing,
+    /// They have not, and never will.
+    NotCommitted,
+    /// The turn has failed, or its time is up. A commit that is under way is still seen through.
+    /// This comes before the task's next turn in this process.
+    Failing(Error),
+    /// The store had lost a part of the task, and has marked it incomplete.
+    HistoryLost,
 }
 
 /// One atomic act on a task.
@@ -82,6 +115,8 @@ pub(crate) trait Turn: Send {
     /// Called once, when the changes of the last `decide` are applied and safe, and before the
     /// task's next turn in this process.
     fn committed(&mut self, task: &mut TaskState);
+
+    fn notice(&mut self, _notice: Notice) {}
 }
 
 /// When a call was taken, by the service's clock, and how long its caller will wait.
@@ -91,38 +126,18 @@ pub(crate) struct Timing {
     pub patience: Option<Duration>,
 }
 
-/// Is shown each abandoned task before its steps are dropped.
-pub(crate) type Flush<'a> = &'a (dyn Fn(TaskKey<'_>, &TaskState) + Sync);
+/// Is shown each abandoned task before its steps are dropped, or `None` if it is not known whether they were.
+pub(crate) type Flush<'a> = &'a (dyn Fn(TaskKey<'_>, Option<&TaskState>) + Sync);
 
 /// A store that cannot answer in time gives [`Error::Unavailable`].
 #[async_trait]
 pub(crate) trait Store: Send + Sync {
-    /// Runs a turn, which also counts as activity of the task.
+    /// Runs a turn, which also counts as activity of the task. If the future is dropped, a commit
+    /// may take effect with no call of [`Turn::committed`].
     async fn transact(&self, key: TaskKey<'_>, timing: Timing, turn: &mut dyn Turn) -> Result<(), Error>;
 
-    /// As [`Self::transact`] with no future to allocate; `None` from a store that may have to wait.
-    fn transact_now(&self, _key: TaskKey<'_>, _now: Time, _turn: &mut dyn Turn) -> Option<Result<(), Error>> {
-        None
-    }
-
-    /// Shows a task under its lock to `look`, which changes nothing that is stored. An unknown task
-    /// is shown only if `or_blank`, and under no lock. A store is free not to call `look` at all.
-    fn glance(
-        &self,
-        _key: TaskKey<'_>,
-        _active_at: Option<Time>,
-        _or_blank: bool,
-        _look: &mut dyn FnMut(&mut TaskState),
-    ) {
-    }
-
-    /// False only if every task's standing is sound.
-    fn may_have_marks(&self) -> bool {
-        true
-    }
-
-    /// The agents that have a task, or a tombstone, of this id.
-    async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error>;
+    /// The agents that have a task of this id, its tombstone, or an open approval in it.
+    async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error>;
 
     /// The approvals of one agent, or of all, as they are stored.
     async fn approvals(&self, agent: Option<&str>) -> Result<Vec<Approval>, Error>;

@@ -3,11 +3,12 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::{Change, StoredStep, TaskKey};
-use crate::engine::{InFlight, Path};
-use crate::model::{Behavior, Clock, Error, StepType, Time};
+use super::lineage::Lineage;
+use super::monitors::Monitors;
+use super::{Ancestor, Change, MissingStep, StoredStep, Subtask, TaskKey};
+use crate::model::{Behavior, Error, StepType, Time};
 use crate::policy::Plans;
-use crate::rules::{Cells, Citation, Cite, Seen};
+use crate::rules::{Cells, Steps};
 
 /// A task's fixed cost: its entry in the store's map, its lock and its ids.
 const OVERHEAD_BYTES: usize = size_of::<TaskState>() + 256;
@@ -17,94 +18,10 @@ const OVERHEAD_BYTES: usize = size_of::<TaskState>() + 256;
 pub(crate) enum Standing {
     #[default]
     Sound,
-    /// A step that ran is missing.
+    /// Steps that ran are missing for good.
     Incomplete,
     /// The task was swept as abandoned. With no steps, this is its tombstone.
     Expired,
-}
-
-/// A subtask's copy of the steps of a task above it. The copy outlives that task.
-#[derive(Debug, Clone)]
-pub(crate) struct Ancestor {
-    pub agent: String,
-    pub task: String,
-    /// When the service took its first step: a later task with the same id is not this one.
-    pub born: Time,
-    pub steps: Vec<StoredStep>,
-}
-
-impl Ancestor {
-    pub fn key(&self) -> TaskKey<'_> {
-        TaskKey { agent: &self.agent, task: &self.task }
-    }
-}
-
-/// A task that inherits from this one, at any remove.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Subtask {
-    pub agent: String,
-    pub task: String,
-}
-
-impl Subtask {
-    pub fn key(&self) -> TaskKey<'_> {
-        TaskKey { agent: &self.agent, task: &self.task }
-    }
-}
-
-/// Monitor states, and how far they have read.
-#[derive(Clone, Default)]
-struct Progress {
-    signature: u64,
-    length: u32,
-    cells: Cells,
-}
-
-impl Progress {
-    /// Reads whatever of `steps` is new, which is all of them if the monitors have changed.
-    /// `steps` begin after position `start`.
-    fn catch_up(
-        &mut self,
-        plans: Plans<'_>,
-        key: TaskKey<'_>,
-        steps: &[StoredStep],
-        start: u32,
-    ) -> Result<(), Error> {
-        for stored in steps.iter().skip(self.length.saturating_sub(start) as usize) {
-            if self.signature == 0 {
-                self.length += 1;
-            } else {
-                let (step, at) = stored.decode(key)?;
-                self.observe(plans, &step, at);
-            }
-        }
-        Ok(())
-    }
-
-    fn observe(&mut self, plans: Plans<'_>, step: &Behavior, at: Time) {
-        self.length += 1;
-        plans.observe_in_task(&Seen { step, position: self.length, at, hold: None }, &mut self.cells);
-    }
-
-    /// Starts over if `plans` has other monitors. Says whether it did.
-    fn adopt(&mut self, plans: Plans<'_>) -> bool {
-        let changed = self.signature != plans.task_signature();
-        if changed {
-            *self = Self { signature: plans.task_signature(), ..Self::default() };
-        }
-        changed
-    }
-}
-
-/// What a subtask has of the tasks above it.
-#[derive(Clone, Default)]
-struct Lineage {
-    /// The furthest first.
-    ancestors: Vec<Ancestor>,
-    /// Over the ancestors' steps alone, so that a new one costs a replay of the subtask only.
-    before: Progress,
-    /// Over the ancestors' steps and then the task's own; `None` when that is out of date.
-    joined: Option<Progress>,
 }
 
 #[derive(Clone, Default)]
@@ -112,13 +29,14 @@ pub(crate) struct TaskState {
     steps: Vec<StoredStep>,
     /// The numbers of the steps that have an action id.
     numbers: HashMap<Box<str>, u32>,
-    in_flight: Vec<InFlight>,
+    in_flight: Vec<Arc<Behavior>>,
     /// `in_flight`, as it is stored.
     holds: Vec<StoredStep>,
     standing: Standing,
+    missing: Vec<MissingStep>,
     started: bool,
     stored_bytes: usize,
-    progress: Progress,
+    monitors: Monitors,
     lineage: Option<Box<Lineage>>,
     subtasks: BTreeSet<Subtask>,
 }
@@ -133,7 +51,7 @@ impl TaskState {
         &self.steps
     }
 
-    pub fn in_flight(&self) -> &[InFlight] {
+    pub fn in_flight(&self) -> &[Arc<Behavior>] {
         &self.in_flight
     }
 
@@ -153,14 +71,24 @@ impl TaskState {
         self.standing
     }
 
+    /// The steps whose Records were refused, and that have not been recorded since.
+    pub fn missing(&self) -> &[MissingStep] {
+        &self.missing
+    }
+
+    /// When the service took the first step.
+    pub fn born(&self) -> Result<Option<Time>, Error> {
+        self.steps.first().map(|first| Ok(first.header()?.at)).transpose()
+    }
+
     /// For a store that reads the standing apart from the steps.
     pub(super) fn set_standing(&mut self, standing: Standing) {
         self.standing = standing;
     }
 
     /// The changes that withdraw every step in flight.
-    pub(super) fn releases(&self) -> Vec<Change> {
-        self.in_flight.iter().filter_map(|held| held.step.action_id.clone()).map(Change::Release).collect()
+    pub fn releases(&self) -> Vec<Change> {
+        self.in_flight.iter().filter_map(|held| held.action_id.clone()).map(Change::Release).collect()
     }
 
     /// Whether a `task.start` has been recorded.
@@ -175,7 +103,7 @@ impl TaskState {
 
     /// The place among the steps in flight of the one with this action id.
     pub fn place_in_flight(&self, action_id: &str) -> Option<usize> {
-        self.in_flight.iter().position(|held| held.step.action_id.as_deref() == Some(action_id))
+        self.in_flight.iter().position(|held| held.action_id.as_deref() == Some(action_id))
     }
 
     /// Whether there is no step to remember.
@@ -185,7 +113,7 @@ impl TaskState {
 
     /// Whether there is nothing to remember.
     pub fn is_blank(&self) -> bool {
-        self.has_no_steps() && self.standing == Standing::Sound
+        self.has_no_steps() && self.standing == Standing::Sound && self.missing.is_empty()
     }
 
     /// Whether all that is left is the mark of having been swept.
@@ -195,8 +123,7 @@ impl TaskState {
 
     /// About how much memory the task takes.
     pub fn bytes(&self) -> usize {
-        let lineage = self.lineage.iter().flat_map(|lineage| lineage.joined.iter().chain([&lineage.before]));
-        let monitors: usize = lineage.chain([&self.progress]).map(|progress| progress.cells.bytes()).sum();
+        let monitors = self.monitors.cells.bytes() + self.lineage.as_deref().map_or(0, Lineage::bytes);
         if self.is_blank() { 0 } else { OVERHEAD_BYTES + self.stored_bytes + monitors }
     }
 
@@ -212,6 +139,10 @@ impl TaskState {
                 self.steps.push(step.clone());
                 self.stored_bytes += step.size();
                 self.started |= header.step_type == StepType::TaskStart;
+                let is_this =
+                    |step: &mut MissingStep| step.is(header.action_id.as_deref(), &header.step_name);
+                self.stored_bytes -=
+                    self.missing.extract_if(.., is_this).map(|step| step.bytes()).sum::<usize>();
                 if let Some(action_id) = header.action_id {
                     self.release(&action_id);
                     self.stored_bytes += action_id.len() + 48;
@@ -219,20 +150,28 @@ impl TaskState {
                 }
             }
             Change::Hold(stored) => {
-                let (step, admitted_at) = stored.decode(key)?;
-                self.in_flight.push(InFlight { step: Arc::new(step), admitted_at });
+                self.in_flight.push(Arc::new(stored.decode(key)?.0));
                 self.holds.push(stored.clone());
                 self.stored_bytes += Self::hold_bytes(stored);
             }
             Change::Release(action_id) => self.release(action_id),
             Change::MarkIncomplete => self.standing = self.standing.max(Standing::Incomplete),
-            Change::Inherit { ancestor, from } => self.inherit(ancestor, *from),
+            Change::MarkMissing(step) => {
+                self.stored_bytes += step.bytes();
+                self.missing.push(step.clone());
+            }
+            Change::Link { ancestor, place, state } => {
+                self.lineage.get_or_insert_default().link(ancestor, *place, *state)
+            }
+            Change::Inherit { ancestor, from, steps } => {
+                self.stored_bytes += self.lineage.get_or_insert_default().inherit(ancestor, *from, steps)
+            }
             Change::Adopt(subtask) => {
                 let is_new = self.subtasks.insert(subtask.clone());
                 self.stored_bytes += if is_new { subtask.agent.len() + subtask.task.len() + 128 } else { 0 };
             }
             Change::End => *self = Self::default(),
-            Change::Approval(_) => {}
+            Change::Approval(_) | Change::Note(_) => {}
         }
         Ok(())
     }
@@ -244,101 +183,39 @@ impl TaskState {
         }
     }
 
-    fn inherit(&mut self, news: &Ancestor, from: usize) {
-        let lineage = self.lineage.get_or_insert_default();
-        let is_same = |known: &Ancestor| known.key() == news.key() && known.born == news.born;
-        if !lineage.ancestors.iter().any(is_same) {
-            lineage.ancestors.push(Ancestor { steps: Vec::new(), ..news.clone() });
-        }
-        if !lineage.ancestors.last().is_some_and(is_same) {
-            lineage.before = Progress::default();
-        }
-        lineage.joined = None;
-        if let Some(known) = lineage.ancestors.iter_mut().find(|known| is_same(known)) {
-            // Two calls may bring the same news.
-            let fresh = news.steps.get(known.steps.len().saturating_sub(from)..).unwrap_or_default();
-            self.stored_bytes += fresh.iter().map(StoredStep::size).sum::<usize>();
-            known.steps.extend_from_slice(fresh);
-        }
-    }
-
-    /// Shows the monitors the step just recorded, which saves parsing it back.
+    /// Shows the monitors the step just recorded.
     pub fn observe_newest(&mut self, plans: Plans<'_>, step: &Behavior, at: Time) {
-        self.progress.adopt(plans);
-        if self.progress.length as usize + 1 == self.steps.len() {
-            self.progress.observe(plans, step, at);
-        }
+        self.monitors.observe(plans, step, self.steps.len() as u32, at);
     }
 
     /// Brings the monitors up to date. This reads the history only after the set's monitors changed.
     pub fn catch_up(&mut self, plans: Plans<'_>, key: TaskKey<'_>, now: Time) -> Result<(), Error> {
-        self.progress.adopt(plans);
-        if (self.progress.length as usize) < self.steps.len() {
-            self.progress.catch_up(plans, key, &self.steps, 0)?;
-        }
-        self.expire(&now);
-        let Some(lineage) = &mut self.lineage else { return Ok(()) };
-        if lineage.before.adopt(plans) {
-            lineage.joined = None;
-        }
-        let mut start = 0;
-        for ancestor in &lineage.ancestors {
-            lineage.before.catch_up(plans, ancestor.key(), &ancestor.steps, start)?;
-            start += ancestor.steps.len() as u32;
-        }
-        let joined = lineage.joined.get_or_insert_with(|| lineage.before.clone());
-        joined.catch_up(plans, key, &self.steps, start)?;
-        joined.cells.expire(&now);
-        Ok(())
+        self.monitors.catch_up(plans, key, &self.steps, now)?;
+        self.lineage.iter_mut().try_for_each(|lineage| lineage.catch_up(plans, (key, &self.steps), now))
     }
 
-    /// Whether the task's own monitors are those of `plans`, and have read every step.
-    #[inline]
-    pub fn is_caught_up(&self, plans: Plans<'_>) -> bool {
-        self.progress.length as usize == self.steps.len()
-            && (self.steps.is_empty() || self.progress.signature == plans.task_signature())
+    /// The monitors over the task's own steps, after [`Self::catch_up`].
+    pub fn cells(&self) -> &Cells {
+        &self.monitors.cells
     }
 
-    /// Slides the time windows of the task's own monitors.
-    #[inline]
-    pub fn expire(&mut self, clock: &dyn Clock) {
-        self.progress.cells.expire(clock);
+    /// Those that span a subtask's lineage.
+    pub fn lineage_cells(&self) -> &Cells {
+        self.lineage.as_ref().map_or(Cells::EMPTY, |lineage| &lineage.monitors.cells)
     }
 
-    /// The task's own path, after [`Self::catch_up`].
-    pub fn own_path<'a>(&'a self, in_flight: &'a [InFlight]) -> Path<'a> {
-        Path { cells: &self.progress.cells, length: self.progress.length, steps: &self.steps, in_flight }
-    }
-
-    /// A subtask's path with its ancestors' steps first, after [`Self::catch_up`].
-    pub fn inherited_path<'a>(&'a self, in_flight: &'a [InFlight]) -> Option<Path<'a>> {
-        let joined = self.lineage.as_ref()?.joined.as_ref()?;
-        Some(Path { cells: &joined.cells, length: joined.length, steps: self, in_flight })
+    pub fn recorded(&self) -> &dyn Steps {
+        &self.steps
     }
 }
 
-impl Cite for Vec<StoredStep> {
-    fn cite(&self, position: u32) -> Citation {
-        let header = position.checked_sub(1).and_then(|index| self.get(index as usize)?.header().ok());
-        let step_name = header.map(|header| header.step_name.into_owned()).unwrap_or_default();
-        Citation { step: Some(position), step_name, ..Citation::default() }
+impl Steps for Vec<StoredStep> {
+    fn count(&self) -> u32 {
+        self.len() as u32
     }
-}
 
-/// Positions count the ancestors' steps first.
-impl Cite for TaskState {
-    fn cite(&self, mut position: u32) -> Citation {
-        for ancestor in self.ancestors() {
-            match position.checked_sub(ancestor.steps.len() as u32).filter(|&rest| rest > 0) {
-                Some(rest) => position = rest,
-                None => {
-                    return Citation {
-                        task_id: Some(ancestor.task.clone()),
-                        ..ancestor.steps.cite(position)
-                    };
-                }
-            }
-        }
-        self.steps.cite(position)
+    fn name_of(&self, number: u32) -> String {
+        let header = number.checked_sub(1).and_then(|index| self.get(index as usize)?.header().ok());
+        header.map(|header| header.step_name.into_owned()).unwrap_or_default()
     }
 }

@@ -135,7 +135,7 @@ async fn bad_input_and_limits_have_their_codes_and_name_the_field() {
         let named = status.get_details_bad_request().map(|bad| bad.field_violations[0].field.clone());
         assert_eq!((status.code(), named.as_deref()), (code, field), "{status}");
     }
-    assert_eq!(server.evaluate(send()).await["action"], "allow");
+    assert_eq!(crate::support::violated(&server.evaluate(send()).await), ["history_incomplete"]);
 }
 
 fn pipelined(id: usize, call: Option<Call>) -> pb::PipelineRequest {

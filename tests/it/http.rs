@@ -47,7 +47,7 @@ async fn ending_a_task_id_that_two_agents_use_needs_the_agent() {
 }
 
 #[tokio::test]
-async fn bad_input_names_its_field_and_changes_nothing() {
+async fn bad_input_names_its_field_and_records_nothing() {
     let server = Server::with_policies(json!([taint_policy()]), &[]).await;
     let deep = (0..64).fold(json!({}), |inner, _| json!({"a": inner}));
     for (change, field, words) in [
@@ -58,7 +58,7 @@ async fn bad_input_names_its_field_and_changes_nothing() {
         (json!({"step_type": "step.teleport"}), "step.step_type", "step.resource"),
         (json!({"verb": null}), "step.verb", "GET, POST, PATCH, DELETE"),
         (json!({"scope": "task"}), "step.scope", "\"step\""),
-        (json!({"output": "text"}), "step.output", "must be an object"),
+        (json!({"input": "text"}), "step.input", "must be an object"),
         (json!({"output": deep}), "step.output", "64 levels"),
         (json!({"timestamp": "yesterday"}), "step.timestamp", "not a time"),
     ] {
@@ -76,7 +76,7 @@ async fn bad_input_names_its_field_and_changes_nothing() {
     }
     let huge = with(secret_read(), json!({"output": {"text": "x".repeat(5 << 20)}}));
     assert_eq!(server.post("/record", json!({"step": huge})).await.status, 413);
-    assert_eq!(server.evaluate(send()).await["action"], "allow");
+    assert_eq!(crate::support::violated(&server.evaluate(send()).await), ["history_incomplete"]);
 }
 
 #[tokio::test]

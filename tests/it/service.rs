@@ -71,11 +71,11 @@ async fn an_action_id_makes_retries_harmless_and_hides_no_other_step() {
     for _ in 0..2 {
         assert_eq!(server.record(first.clone()).await["step"], 1);
     }
-    assert_eq!(status("/record", json!({"step": other})).await, 422);
     assert_eq!(
         status("/evaluate", json!({"intended": with(send(), json!({"action_id": "x"})), "hold": true})).await,
         422
     );
+    assert_eq!(status("/record", json!({"step": other})).await, 422);
     assert_eq!(server.record(send()).await["step"], 2);
 }
 

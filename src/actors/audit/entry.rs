@@ -11,7 +11,7 @@ use crate::model::json::excerpt;
 use crate::model::{Approval, Behavior, EvalContext, EvalResult, Object, Obligation, StepType};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
-use crate::store::TaskKey;
+use crate::store::{MissingStep, TaskKey};
 
 /// A record that is not redacted yet.
 pub(super) struct Entry {
@@ -97,7 +97,23 @@ impl Entry {
                 entry.record.summary.action_id = Some(action_id.into());
                 entry
             }
-            Event::MarkedIncomplete { call, key } => Self::called(Kind::Incomplete, call, Some(key)),
+            Event::MarkedIncomplete { call, key, step } => {
+                let mut entry = Self::called(Kind::Incomplete, call, Some(key));
+                if let Some(MissingStep { action_id, step_name }) = step.cloned() {
+                    (entry.record.summary.action_id, entry.record.summary.resource) = (action_id, step_name);
+                }
+                entry
+            }
+            Event::OutcomeUnknown { call, key, step } => {
+                let mut entry = Self::called(Kind::OutcomeUnknown, call, Some(key));
+                let summary = &mut entry.record.summary;
+                summary.reason = Some("the store never said whether this call took effect".into());
+                if let Some(header) = step.and_then(|step| step.header().ok()) {
+                    summary.action_id = header.action_id.map(Cow::into_owned);
+                    summary.resource = Some(excerpt(&header.step_name).into());
+                }
+                entry
+            }
             Event::Ended { call, now, set, key, steps } => {
                 let swept = || Record::new(Kind::TaskEnd, now).into();
                 let mut entry = call.map_or_else(swept, |call| Self::called(Kind::TaskEnd, call, None));

@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use tracing::{Level, debug, enabled, info};
+use tracing::{Level, debug, enabled, info, warn};
 
 use crate::decider::{Event, Observer, Subject};
 use crate::model::json::excerpt;
 use crate::model::{Action, Behavior, EvalContext, EvalResult, Named, PolicyScope};
 use crate::policy::PolicySet;
 use crate::privacy::Redactor;
+use crate::store::TaskKey;
 
 /// No line holds a step's input or output, nor a violation's reason, which can quote them.
 pub(crate) struct Narrator(pub Arc<Redactor>);
@@ -96,6 +97,22 @@ impl Observer for Narrator {
                 let message = error.to_string();
                 let error = self.0.text(&message);
                 info!(code, front = call.front, method = call.method, caller, %error, "refused a call");
+            }
+            Event::MarkedIncomplete { key: TaskKey { agent, task }, step, .. } => {
+                let until = if step.is_some() { "a refused step is recorded" } else { "it is ended" };
+                warn!(
+                    agent_id = agent,
+                    task_id = task,
+                    "a task's history is incomplete; it is blocked until {until}"
+                );
+            }
+            Event::OutcomeUnknown { call, key: TaskKey { agent, task }, .. } => {
+                warn!(
+                    method = call.method,
+                    agent_id = agent,
+                    task_id = task,
+                    "the store never said whether a call took effect"
+                );
             }
             Event::ApprovalChanged { approval, .. } => {
                 let (id, state, by) = (&approval.id, approval.state.name(), approval.resolved_by.as_deref());

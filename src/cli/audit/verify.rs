@@ -54,7 +54,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         }
         return Ok(exit_code(true));
     }
-    let Verifier { head, lines, lacks_secret, dropped, interruptions, .. } = verifier;
+    let Verifier { head, lines, lacks_secret, dropped, interruptions, unknown_outcomes, .. } = verifier;
     if lacks_secret {
         bail!("the log is keyed, so it cannot be checked without --audit-secret or --audit-secret-file");
     }
@@ -63,6 +63,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         let answer = json!({
             "verified": true, "head": head.to_string(), "lines": lines, "files": files, "keyed": keyed,
             "pruned": pruned, "dropped": dropped, "interruptions": interruptions,
+            "unknown_outcomes": unknown_outcomes,
         });
         writeln!(out, "{answer}")?;
         return Ok(ExitCode::SUCCESS);
@@ -73,6 +74,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         (pruned, "earlier lines that are not in these files"),
         (dropped, "events dropped while the disk was full or slow"),
         (interruptions, "runs that did not stop cleanly"),
+        (unknown_outcomes, "calls of which the store never said whether they took effect"),
     ];
     for (count, what) in notes.into_iter().filter(|(count, _)| *count > 0) {
         writeln!(out, "note: {what}: {count}")?;

@@ -90,7 +90,7 @@ impl Doubts {
         let readers = set.policies.paths.iter().filter(|policy| policy.listing.enabled).map(|policy| {
             let kinds = |spans_tasks| {
                 let monitors =
-                    policy.needs.monitors.iter().filter(|monitor| monitor.window.is_some() == spans_tasks);
+                    policy.needs.monitors.iter().filter(|monitor| monitor.window().is_some() == spans_tasks);
                 monitors.fold(KindSet::NONE, |kinds, monitor| kinds.union(monitor.kinds))
             };
             Reader {
@@ -100,7 +100,7 @@ impl Doubts {
                 paths: Paths::read_by(policy),
                 in_task: kinds(false),
                 across_tasks: kinds(true),
-                window: policy.needs.monitors.iter().filter_map(|monitor| monitor.window).max(),
+                window: policy.needs.monitors.iter().filter_map(|monitor| monitor.window()).max(),
             }
         });
         let lists = |trigger| {
@@ -204,7 +204,7 @@ impl Doubts {
     /// In each list, the rules that read a masked value and come before the one that surely decides.
     pub fn of_tool_rules(&self, set: &PolicySet, trigger: Trigger, case: &Case<'_>) -> Vec<Doubt> {
         let (Some(step), Some(paths)) = (case.step, self.tool_paths.get(&trigger)) else { return Vec::new() };
-        let (check, mut doubts) = (Check::new(step, case.context, &case.now, &set.screens), Vec::new());
+        let (check, mut doubts) = (Check::new(step, case.context, case.now, &set.screens), Vec::new());
         for (list, paths) in set.tool_lists(trigger).zip(paths) {
             for (rule, paths) in
                 list.rules.iter().zip(paths).filter(|(rule, _)| concerns(&rule.listing, case.agent))

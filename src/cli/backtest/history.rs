@@ -50,7 +50,7 @@ pub(super) fn shape(decider: &Decider, key: TaskKey<'_>, now: Time) -> Result<Sh
             ancestors: task
                 .ancestors()
                 .iter()
-                .map(|above| (above.agent.clone(), above.task.clone()))
+                .map(|above| (above.id.agent.clone(), above.id.task.clone()))
                 .collect(),
         };
         Vec::new()

@@ -99,7 +99,8 @@ impl Replay {
     pub fn play(&mut self, summary: &Summary, mut detail: Detail) -> Result<Option<Comparison>, String> {
         let (seq, now) = (summary.seq.unwrap_or_default(), summary.timestamp);
         // A restart may or may not have kept what the agents did before it.
-        let is_break = summary.event == Kind::Gap || (summary.event == Kind::Start && seq > 1);
+        let is_break = matches!(summary.event, Kind::Gap | Kind::OutcomeUnknown)
+            || (summary.event == Kind::Start && seq > 1);
         if is_break || seq.wrapping_sub(self.last_seq) != 1 {
             self.doubts.add_break(now);
         }

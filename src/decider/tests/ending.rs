@@ -44,8 +44,8 @@ impl Store for Racing {
         outcome
     }
 
-    async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {
-        self.rival.store().agents_of(task).await
+    async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error> {
+        self.rival.store().agents_of(task, now).await
     }
 
     async fn approvals(&self, agent: Option<&str>) -> Result<Vec<Approval>, Error> {

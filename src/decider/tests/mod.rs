@@ -3,7 +3,6 @@
 
 mod ending;
 mod generate;
-mod glance;
 mod plain;
 mod plain_values;
 
@@ -61,6 +60,11 @@ impl Pair {
         admission: Admission,
     ) -> Result<Vec<(String, bool)>, TestCaseError> {
         self.serial += 1;
+        let admission = if self.model.held.len() >= 6 && admission == Admission::Hold {
+            Admission::None
+        } else {
+            admission
+        };
         step["action_id"] = self.serial.to_string().into();
         let parts =
             (serde_json::from_value(step.clone()).unwrap(), serde_json::from_value(context.clone()).unwrap());

@@ -68,8 +68,14 @@ impl Model {
                 .cloned()
                 .collect::<Vec<_>>()
         };
-        let completed = own(&self.recorded).len();
-        let path = [own(&self.recorded), own(&self.held)].concat();
+        let (completed, held) = (own(&self.recorded), own(&self.held));
+        let subset = |bits: usize| {
+            let chosen = held.iter().enumerate().filter(|(place, _)| bits >> place & 1 == 1);
+            let as_if_recorded =
+                chosen.map(|(_, kept)| Kept { at: self.now, in_flight: false, ..kept.clone() });
+            completed.iter().cloned().chain(as_if_recorded).collect::<Vec<_>>()
+        };
+        let paths: Vec<_> = (0..1 << held.len()).map(subset).collect();
         let applies = |policy: &&Value| {
             let (own, given) = (&policy["risk_classification"], &context["risk_classification"]);
             policy["enabled"] != false
@@ -78,11 +84,10 @@ impl Model {
         };
         let mut verdict = Verdict { outcomes: Vec::new(), score: 0.0 };
         for policy in self.policies.iter().filter(applies) {
-            let passes = |length| {
-                Scan { model: self, history: &path[..length], step, context, negated: false }.outcome(policy)
-                    == Some(true)
+            let passes = |history: &Vec<Kept>| {
+                Scan { model: self, history, step, context }.outcome(policy) == Some(true)
             };
-            let violated = !(completed..=path.len()).all(passes);
+            let violated = !paths.iter().all(passes);
             let rank = ["low", "medium", "high", "critical"]
                 .iter()
                 .position(|name| policy["severity"] == *name)
@@ -141,8 +146,6 @@ pub struct Scan<'a> {
     pub history: &'a [Kept],
     pub step: &'a Value,
     context: &'a Value,
-    /// Under an odd number of `not`s.
-    pub negated: bool,
 }
 
 impl Scan<'_> {
@@ -160,7 +163,7 @@ impl Scan<'_> {
         match condition["rule_type"].as_str().unwrap() {
             "all_of" => until(false),
             "any_of" => until(true),
-            "not" => Scan { negated: !self.negated, ..*self }.outcome(&p["condition"]).map(|passed| !passed),
+            "not" => self.outcome(&p["condition"]).map(|passed| !passed),
             "window_limit" => self.within_window(p),
             "expression" if p["expression"] == "step.input.flag" => self.step["input"]["flag"].as_bool(),
             "expression" => Some(self.step["step_name"] == "read"),

@@ -29,8 +29,7 @@ impl Scan<'_> {
     pub fn is_fresh(&self, p: &Value, index: usize, later: usize, now: Time) -> bool {
         let kept = &self.history[index];
         let is_recent = p["within_seconds"].as_i64().is_none_or(|most| (now - kept.at).num_seconds() <= most);
-        (if kept.in_flight { self.negated } else { is_recent })
-            && p["within_steps"].as_u64().is_none_or(|most| (later - index) as u64 <= most)
+        is_recent && p["within_steps"].as_u64().is_none_or(|most| (later - index) as u64 <= most)
     }
 
     pub fn has_match(&self, p: &Value) -> bool {
@@ -116,8 +115,12 @@ impl Scan<'_> {
             true => !is_model(kept) && !among(kept, "trusted"),
             false => among(kept, "untrusted"),
         };
-        let lends =
-            |kept: &Kept| !untrusted(kept) && !is_model(kept) && !kept.in_flight && among(kept, "trusted");
+        let is_failed_gate = |kept: &Kept| {
+            kept.step["step_type"] == "step.gate" && kept.step["properties"]["guard"]["result"] != "pass"
+        };
+        let lends = |kept: &Kept| {
+            !untrusted(kept) && !is_model(kept) && !is_failed_gate(kept) && among(kept, "trusted")
+        };
         let exposed = self.history.iter().any(|kept| untrusted(kept) && !kept.step["output"].is_null());
         listed(&self.step["input"]["to"]).iter().filter_map(Value::as_str).map(str::to_lowercase).all(
             |value| {

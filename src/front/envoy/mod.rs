@@ -173,7 +173,7 @@ async fn admit_batch(shared: Arc<Shared>, call: Call, mut steps: Vec<Behavior>) 
             held += 1;
         }
         for step in &steps {
-            shared.decider.record(&call.again(), step, &EvalContext::default()).await?;
+            shared.decider.record_before_running(&call.again(), step.clone()).await?;
         }
         Ok(())
     };

@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 use prost::Message;
 
-use super::convert::{read_context, read_part, read_step, write_part, write_result, write_step};
+use super::convert::{given, read_context, read_part, read_step, write_part, write_result, write_step};
 use super::{Service, pb};
-use crate::decider::{Admission, Call, Evaluation, Limits};
+use crate::decider::{Admission, Call, Evaluation, Limits, RefusedRecord};
 use crate::engine::Detail;
 use crate::model::members::required;
 use crate::model::{Error, TextForms};
@@ -14,6 +14,19 @@ use crate::store::TaskKey;
 
 const DEFAULT_PAGE: usize = 100;
 const MAX_PAGE: usize = 1_000;
+
+/// What a Record says of its step, whether or not the rest of it can be read.
+fn named_in(request: &pb::RecordRequest) -> RefusedRecord {
+    let (step, context) = (request.step.as_ref(), request.context.as_ref());
+    let text = |text: Option<&String>| text.cloned().and_then(given);
+    RefusedRecord {
+        agent_id: text(step.map(|step| &step.agent_id)).or_else(|| text(context.map(|it| &it.agent_id))),
+        task_id: text(step.map(|step| &step.task_id)).or_else(|| text(context.map(|it| &it.task_id))),
+        action_id: text(step.map(|step| &step.action_id)),
+        step_name: text(step.map(|step| &step.step_name)),
+        is_gate: step.is_some_and(|step| step.step_type() == pb::StepType::Gate),
+    }
+}
 
 impl Service {
     /// Turns a request into the decider's terms with `read`, within the size limit.
@@ -23,10 +36,20 @@ impl Service {
         request: M,
         read: impl FnOnce(M, &Limits) -> Result<T, Error>,
     ) -> Result<T, Error> {
+        self.read(request, read).map_err(|error| self.0.decider.refuse(call, None, error))
+    }
+
+    fn read<M: Message, T>(
+        &self,
+        request: M,
+        read: impl FnOnce(M, &Limits) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         let limits = &self.0.decider.settings().limits;
-        let fits = request.encoded_len() <= limits.request_bytes;
-        let accepted = if fits { read(request, limits) } else { Err(limits.request_too_large()) };
-        accepted.map_err(|error| self.0.decider.refuse(call, None, error))
+        if request.encoded_len() <= limits.request_bytes {
+            read(request, limits)
+        } else {
+            Err(limits.request_too_large())
+        }
     }
 
     pub(super) async fn run_evaluate(
@@ -57,14 +80,20 @@ impl Service {
         call: &Call,
         request: pb::RecordRequest,
     ) -> Result<pb::RecordResponse, Error> {
-        let (step, context) = self.accept(call, request, |request, limits| {
+        let named = named_in(&request);
+        let read = self.read(request, |request, limits| {
             Ok((read_step("step", request.step, limits)?, read_context(request.context, limits)?))
-        })?;
-        let recorded = self.0.decider.record(call, &step, &context).await?;
-        let (output, output_json) =
-            write_part(recorded.output.as_ref(), step.text_forms.has(TextForms::OUTPUT));
+        });
+        let (step, context) = match read {
+            Ok(read) => read,
+            Err(error) => return Err(self.0.decider.refuse_record(call, named, error).await),
+        };
+        let (task_id, output_as_text) =
+            (named.task_id.unwrap_or_default(), step.text_forms.has(TextForms::OUTPUT));
+        let recorded = self.0.decider.record(call, step, context).await?;
+        let (output, output_json) = write_part(recorded.output.as_ref(), output_as_text);
         let result = recorded.result.map(|result| write_result(result, false));
-        Ok(pb::RecordResponse { step: recorded.number, task_id: step.task_id, result, output, output_json })
+        Ok(pb::RecordResponse { step: recorded.number, task_id, result, output, output_json })
     }
 
     pub(super) async fn run_evaluate_and_record(

@@ -8,7 +8,7 @@ use crate::decider::Limits;
 use crate::model::members::required;
 use crate::model::{
     Action, Approval, ApprovalState, Behavior, Error, EvalContext, EvalResult, Event, Kind, Named, Object,
-    Obligation, PolicyResult, Severity, StepType, TextForms, Time, Verb,
+    Obligation, PolicyResult, Severity, StepType, TextForms, Time, Verb, output_object,
 };
 
 /// A model enum whose protobuf twin lists the same values in the same order, from 1.
@@ -60,6 +60,10 @@ pub(crate) fn read_part(
 ) -> Result<Option<Object>, Error> {
     match (raw, text) {
         (None, "") => Ok(None),
+        (None, text) if field == "output" => {
+            let output = limits.parse("output_json", text.as_bytes())?;
+            Ok((!output.is_null()).then(|| output_object(output)))
+        }
         (None, text) => Ok(Some(limits.parse_object(&format!("{field}_json"), text.as_bytes())?.0)),
         (Some(raw), "") => raw.to_object(limits.json_depth).map(Some).map_err(|cause| match cause {
             Unreadable::TooDeep => limits.too_deep(field),

@@ -5,7 +5,6 @@ mod approvals;
 mod calls;
 pub(crate) mod convert;
 mod decision;
-mod gaps;
 mod health;
 mod raw_struct;
 mod status;
@@ -47,7 +46,7 @@ pub(crate) async fn router(
     // A message that the transport refuses ends its stream. Up to this size it is read, and gets
     // an error reply of its own.
     let limits = shared.decider.settings().limits;
-    let readable = limits.request_bytes.saturating_mul(2).max(16 << 20);
+    let readable = limits.readable_bytes().max(16 << 20);
     let decisions =
         DecisionServiceServer::new(Service(Arc::clone(shared))).max_decoding_message_size(readable);
     let admin = AdminServiceServer::new(Service(Arc::clone(shared)))

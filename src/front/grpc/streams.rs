@@ -4,18 +4,10 @@
 //! calls take effect in the order sent, nothing queues here, and HTTP/2 flow control holds back a
 //! sender that is faster than the service or that does not read its replies.
 
-use std::future::poll_fn;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::Poll;
-use std::time::Instant;
-
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::convert::given;
-use super::gaps::Gaps;
 use super::pb::{pipeline_request, pipeline_response};
 use super::{Service, pb};
 use crate::decider::Call;
@@ -29,12 +21,7 @@ pub(super) trait Streamed: Send + 'static {
     type Reply: Send + 'static;
     const METHOD: &'static str;
 
-    fn answer(
-        self,
-        service: &Service,
-        call: Call,
-        gaps: &mut Gaps,
-    ) -> impl Future<Output = Self::Reply> + Send;
+    fn answer(self, service: &Service, call: Call) -> impl Future<Output = Self::Reply> + Send;
 }
 
 impl Service {
@@ -43,13 +30,11 @@ impl Service {
         request: Request<Streaming<M>>,
     ) -> Result<Response<Replies<M::Reply>>, Status> {
         let opening = self.call(M::METHOD, &request)?;
-        let answering = Arc::<AtomicBool>::default();
         // Boxed, because it is moved twice for each message.
-        let state =
-            Box::new((self.clone(), opening, request.into_inner(), Gaps::default(), Arc::clone(&answering)));
+        let state = Box::new((self.clone(), opening, request.into_inner()));
         let replies = stream::unfold(Some(state), |state| async move {
             let mut state = state?;
-            let (service, opening, messages, gaps, answering) = &mut *state;
+            let (service, opening, messages) = &mut *state;
             // Messages that have arrived are still answered; only a wait for more is cut short.
             let message = tokio::select! {
                 biased;
@@ -57,45 +42,19 @@ impl Service {
                 () = service.0.draining.cancelled() => Err(Status::unavailable("the service is shutting down")),
             };
             match message {
-                Ok(message) => {
-                    answering.store(true, Relaxed);
-                    let reply = message.answer(service, opening.again(), gaps).await;
-                    answering.store(false, Relaxed);
-                    Some((Ok(reply), Some(state)))
-                }
+                Ok(message) => Some((Ok(message.answer(service, opening.again()).await), Some(state))),
                 Err(status) if status.code() == Code::OutOfRange => {
                     Some((Err(service.0.decider.settings().limits.request_too_large().into()), None))
                 }
                 Err(status) => Some((Err(status), None)),
             }
         });
-        Ok(Response::new(seen_through(replies.boxed(), answering)))
+        Ok(Response::new(replies.boxed()))
     }
 
     fn missing(&self, call: &Call, field: &str) -> Error {
         self.0.decider.refuse(call, None, required(field))
     }
-}
-
-/// Finishes in a task of its own any answer that has to wait, as for a disk.
-///
-/// The transport stops polling a stream whose client does not read, and may then drop it. A call
-/// left halfway would keep its task locked, and a step could be stored without being announced.
-fn seen_through<R: Send + 'static>(replies: Replies<R>, answering: Arc<AtomicBool>) -> Replies<R> {
-    stream::unfold((replies, answering), |(mut replies, answering)| async move {
-        let at_once = poll_fn(|context| match replies.poll_next_unpin(context) {
-            Poll::Pending if answering.load(Relaxed) => Poll::Ready(None),
-            polled => polled.map(Some),
-        });
-        let (reply, replies) = match at_once.await {
-            Some(reply) => (reply, replies),
-            None => tokio::spawn(replies.into_future()).await.unwrap_or_else(|_| {
-                (Some(Err(Status::unavailable("the call was not finished"))), stream::empty().boxed())
-            }),
-        };
-        Some((reply?, (replies, answering)))
-    })
-    .boxed()
 }
 
 /// A message's own trace context goes before that of its stream.
@@ -109,7 +68,7 @@ macro_rules! streamed {
             type Reply = pb::$reply;
             const METHOD: &'static str = $method;
 
-            async fn answer(self, service: &Service, call: Call, _: &mut Gaps) -> Self::Reply {
+            async fn answer(self, service: &Service, call: Call) -> Self::Reply {
                 use pb::$outcomes::Outcome;
                 let call = traced(call, self.traceparent);
                 let outcome = match self.request {
@@ -143,21 +102,15 @@ impl Streamed for pb::PipelineRequest {
     type Reply = pb::PipelineResponse;
     const METHOD: &'static str = "Pipeline";
 
-    async fn answer(self, service: &Service, call: Call, gaps: &mut Gaps) -> Self::Reply {
+    async fn answer(self, service: &Service, call: Call) -> Self::Reply {
         use pipeline_request::Call as Asked;
         use pipeline_response::Outcome;
         let call = traced(call, self.traceparent);
         let outcome = match self.call {
-            Some(Asked::Evaluate(request)) => match gaps.check(request.intended.as_ref(), call.started) {
-                Ok(()) => service.run_evaluate(&call, request).await.map(Outcome::Evaluate),
-                Err(error) => Err(service.0.decider.refuse(&call, None, error)),
-            },
-            Some(Asked::Record(request)) => {
-                let task = gaps.task_of(request.step.as_ref());
-                let recorded = service.run_record(&call, request).await;
-                gaps.note(task, recorded.as_ref().err(), Instant::now());
-                recorded.map(Outcome::Record)
+            Some(Asked::Evaluate(request)) => {
+                service.run_evaluate(&call, request).await.map(Outcome::Evaluate)
             }
+            Some(Asked::Record(request)) => service.run_record(&call, request).await.map(Outcome::Record),
             Some(Asked::Release(request)) => service.run_release(&call, request).await.map(Outcome::Release),
             Some(Asked::EndTask(request)) => service.run_end_task(&call, request).await.map(Outcome::EndTask),
             None => Err(service.missing(&call, "call")),

@@ -56,7 +56,12 @@ impl Decisions for InProcess {
     }
 
     async fn record(&self, step: &Behavior, traceparent: Option<&str>) -> Result<Option<Object>, Error> {
-        Ok(self.0.decider.record(&call("Record", traceparent), step, &EvalContext::default()).await?.output)
+        Ok(self
+            .0
+            .decider
+            .record(&call("Record", traceparent), step.clone(), EvalContext::default())
+            .await?
+            .output)
     }
 
     async fn release(&self, key: TaskKey<'_>, action_id: &str) -> Result<(), Error> {

@@ -100,7 +100,7 @@ impl Expression {
             let value = match name {
                 "step" => self.step(check),
                 "agent" => convert_object(check.agent_data),
-                "now" => cel::Value::Timestamp(check.clock.now().fixed_offset()),
+                "now" => cel::Value::Timestamp(check.now.fixed_offset()),
                 _ => convert(&serde_json::to_value(check.context).unwrap_or_default()),
             };
             context.add_variable_from_value(name, value);

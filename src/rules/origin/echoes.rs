@@ -1,9 +1,9 @@
-//! What a step's output merely repeats of its input.
+//! What a step's output merely repeats of what was known before it ran: its name, arguments and labels.
 
 use ahash::AHashSet;
 
 use super::phrase::{UNTRUSTED_RUN, all_runs, covering_runs, readings};
-use super::place::Walk;
+use super::place::{Place, Walk, names_a_target};
 use crate::model::Behavior;
 use crate::rules::text::{digest, groups, spellings, words};
 
@@ -25,7 +25,7 @@ fn letters(text: &str) -> Vec<char> {
 impl Echoes {
     pub fn of(step: &Behavior) -> Self {
         let mut echoes = Self::default();
-        let visit = |text: &str, _| {
+        let mut visit = |text: &str, _| {
             for reading in spellings(text).iter().flat_map(|spelling| readings(spelling)) {
                 echoes.words.extend(all_runs(&words(&reading), UNTRUSTED_RUN).map(digest));
                 echoes.letters.extend(letters(&reading).windows(LETTER_RUN).map(digest));
@@ -33,17 +33,16 @@ impl Echoes {
                 echoes.signs.extend(signs.map(digest));
             }
         };
-        if let Some(input) = &step.input {
-            Walk { keys: |_| true, visit }.object(input);
+        visit(&step.step_name, Place::Alone);
+        step.input.iter().for_each(|input| Walk { keys: |_| true, visit: &mut visit }.object(input));
+        for labels in step.properties.iter().chain(&step.meta) {
+            Walk { keys: names_a_target, visit: &mut visit }.object(labels);
         }
         echoes
     }
 
     /// `text` is tokens with a space between them.
     pub fn has(&self, text: &str) -> bool {
-        if self.words.is_empty() && self.signs.is_empty() {
-            return false;
-        }
         let words = words(text);
         if words.is_empty() {
             return text.split(' ').all(|token| self.signs.contains(&digest(token)));

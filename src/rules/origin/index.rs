@@ -38,16 +38,37 @@ struct Sighting {
     only_in_short_fields: bool,
 }
 
+impl Sighting {
+    fn followed_by(self, later: Self) -> Self {
+        let elsewhere = match self.elsewhere {
+            0 if self.field != later.field => later.first,
+            0 => later.elsewhere,
+            known => known,
+        };
+        Self {
+            elsewhere,
+            only_in_short_fields: self.only_in_short_fields && later.only_in_short_fields,
+            ..self
+        }
+    }
+
+    /// With its positions counted from `start`.
+    fn after(self, start: u32) -> Self {
+        let elsewhere = if self.elsewhere == 0 { 0 } else { start + self.elsewhere };
+        Self { first: start + self.first, elsewhere, ..self }
+    }
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Index {
     untrusted: OrdMap<u64, Sighting>,
     marks: OrdMap<u64, ()>,
     /// The first step with untrusted output.
-    pub exposed_at: Option<u32>,
+    exposed_at: Option<u32>,
     /// The first step of whose untrusted output only a part was recorded.
     pub cut_at: Option<u32>,
     /// Something did not fit.
-    pub overflowed: bool,
+    overflowed: bool,
 }
 
 impl State for Index {
@@ -70,10 +91,6 @@ impl Index {
         }
     }
 
-    fn is_marked(&self, mark: Mark<'_>) -> bool {
-        self.marks.contains_key(&digest(mark))
-    }
-
     fn sight(&mut self, key: u64, new: Sighting, most: usize) {
         let Some(known) = self.untrusted.get(&key).copied() else {
             if self.has_room(most) {
@@ -81,15 +98,7 @@ impl Index {
             }
             return;
         };
-        let both = Sighting {
-            elsewhere: if known.elsewhere == 0 && known.field != new.field {
-                new.first
-            } else {
-                known.elsewhere
-            },
-            only_in_short_fields: known.only_in_short_fields && new.only_in_short_fields,
-            ..known
-        };
+        let both = known.followed_by(new);
         if both != known {
             self.untrusted.insert(key, both);
         }
@@ -171,6 +180,33 @@ impl Index {
             }
         }
     }
+}
+
+/// The index of a task, after those of the tasks above it. Each comes with the number of steps before it.
+pub(super) struct Indexes<'a>(pub Vec<(u32, &'a Index)>);
+
+impl Indexes<'_> {
+    fn is_marked(&self, mark: Mark<'_>) -> bool {
+        let key = digest(mark);
+        self.0.iter().any(|(_, index)| index.marks.contains_key(&key))
+    }
+
+    fn sighting(&self, key: u64) -> Option<Sighting> {
+        let each = self.0.iter().filter_map(|(start, index)| Some(index.untrusted.get(&key)?.after(*start)));
+        each.reduce(Sighting::followed_by)
+    }
+
+    pub fn exposed_at(&self) -> Option<u32> {
+        self.0.iter().find_map(|(start, index)| Some(start + index.exposed_at?))
+    }
+
+    pub fn cut_at(&self) -> Option<u32> {
+        self.0.iter().find_map(|(start, index)| Some(start + index.cut_at?))
+    }
+
+    pub fn overflowed(&self) -> bool {
+        self.0.iter().any(|(_, index)| index.overflowed)
+    }
 
     pub fn trusts(&self, value: &Phrase) -> bool {
         let is_trusted = |run| self.is_marked(Mark::Trusted(run));
@@ -197,7 +233,7 @@ impl Index {
         let source = |keys: &mut dyn Iterator<Item = u64>, is_one_run: bool| {
             let (mut newest, mut needs_short_fields) = (None, false);
             for key in keys {
-                let seen = self.untrusted.get(&key)?;
+                let seen = self.sighting(key)?;
                 let position = if whole_fields || seen.field != itself { seen.first } else { seen.elsewhere };
                 newest = newest.max(Some((position > 0).then_some(position)?));
                 needs_short_fields |= seen.only_in_short_fields;

@@ -1,9 +1,9 @@
 //! Judges one value, or the links in one text, by what the task has read.
 
-use super::index::Index;
+use super::index::Indexes;
 use super::phrase::Phrase;
 use crate::rules::text::{
-    Link, account, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
+    Link, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
     without_mail_tags,
 };
 
@@ -26,14 +26,8 @@ pub(super) struct Strictness {
     pub min_words: u64,
 }
 
-/// Whether a key is itself a target, as in a map from recipients to their shares.
-pub(super) fn names_a_target(key: &str) -> bool {
-    let folded = fold(key);
-    mailboxes(&folded).next().is_some() || account::number(&folded).is_some() || !links_in(key).is_empty()
-}
-
 pub(super) struct Judge<'a> {
-    pub index: &'a Index,
+    pub index: Indexes<'a>,
     pub strictness: Strictness,
 }
 
@@ -94,15 +88,15 @@ impl Judge<'_> {
         if index.trusts(value) || (strictness.allow_links_in_records && index.has_link_in_record(value)) {
             return Ok(true);
         }
-        if index.overflowed {
+        if index.overflowed() {
             return Err(Fault::Overflow);
         }
         let source = index.source_of(value, strictness.whole_fields).map(Fault::From);
-        source.or(index.cut_at.map(Fault::Cut)).map_or_else(|| Ok(index.has_field(value)), Err)
+        source.or(index.cut_at().map(Fault::Cut)).map_or_else(|| Ok(index.has_field(value)), Err)
     }
 
     fn read_nowhere(&self) -> Result<(), Fault> {
-        let exposed_at = self.index.exposed_at.filter(|_| self.strictness.require_known);
+        let exposed_at = self.index.exposed_at().filter(|_| self.strictness.require_known);
         exposed_at.map(Fault::Unknown).map_or(Ok(()), Err)
     }
 

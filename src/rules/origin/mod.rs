@@ -6,9 +6,9 @@ mod judge;
 mod phrase;
 mod place;
 
-use index::Index;
-use judge::{Fault, Judge, Strictness, names_a_target};
-use place::Walk;
+use index::{Index, Indexes};
+use judge::{Fault, Judge, Strictness};
+use place::{Walk, names_a_target};
 use serde_json::json;
 
 use super::compiler::{non_empty, without_output};
@@ -19,7 +19,7 @@ use super::tool::is_cut;
 use super::{Check, Citation, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::{Field, Tense};
-use crate::model::{KindSet, StepType};
+use crate::model::{Behavior, KindSet, StepType, json};
 
 const DEFAULT_MAX_ENTRIES: u64 = 1_000_000;
 
@@ -96,17 +96,25 @@ fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>,
         // A model repeats what it has read, so by default it is no source of either kind.
         let is_model = seen.step.step_type == StepType::Model;
         let distrusted = untrusted.as_deref().map_or_else(|| !is_model && !among(&trusted), among);
-        if distrusted || (!is_model && seen.hold.is_none() && among(&trusted)) {
-            slot.update(|index| {
-                if distrusted && is_cut {
-                    index.cut_at.get_or_insert(seen.position);
-                }
-                if let Some(output) = &seen.step.output {
-                    index.read(seen.step, output, seen.position, !distrusted, most);
-                }
-            });
+        if !distrusted && (is_model || is_failed_gate(seen.step) || !among(&trusted)) {
+            return;
         }
+        slot.update(|index| {
+            // The output of a step that may never run can settle nothing, either way.
+            if (distrusted && is_cut) || seen.hold.is_some() {
+                index.cut_at.get_or_insert(seen.position);
+            }
+            if let Some(output) = seen.step.output.as_ref().filter(|_| seen.hold.is_none()) {
+                index.read(seen.step, output, seen.position, !distrusted, most);
+            }
+        });
     }))
+}
+
+/// Its output may well name what was refused.
+fn is_failed_gate(step: &Behavior) -> bool {
+    let result = || json::descend(step.properties.as_ref()?, &["guard", "result"])?.as_str();
+    step.step_type == StepType::Gate && result() != Some("pass")
 }
 
 enum Source {
@@ -149,8 +157,10 @@ struct Origin {
 impl Origin {
     /// The first fault, with what it is in.
     fn fault(&self, check: &Check<'_>) -> Option<(Fault, &'static str, &Source)> {
-        let is_exposed = |index: &&Index| index.exposed_at.or(index.cut_at).is_some() || index.overflowed;
-        let judge = Judge { index: check.state(self.watch).filter(is_exposed)?, strictness: self.strictness };
+        let is_exposed =
+            |index: &Indexes<'_>| index.exposed_at().or(index.cut_at()).is_some() || index.overflowed();
+        let index = Some(Indexes(check.states(self.watch).collect())).filter(is_exposed)?;
+        let judge = Judge { index, strictness: self.strictness };
         let mut values = self.fields.iter();
         let mut links = self.link_fields.iter();
         values

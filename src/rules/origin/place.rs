@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde_json::Value;
 
 use crate::model::{Object, json};
-use crate::rules::text::digest;
+use crate::rules::text::{account, digest, fold, links_in, mailboxes};
 
 /// The members under which MCP puts a block with a `text`.
 const BLOCK_HOLDERS: [&str; 3] = ["content", "contents", "resource"];
@@ -25,6 +25,12 @@ impl Place {
     fn among_others(self) -> Self {
         if self == Self::Alone { Self::Field } else { self }
     }
+}
+
+/// Whether a key is itself a target, as in a map from recipients to their shares.
+pub(super) fn names_a_target(key: &str) -> bool {
+    let folded = fold(key);
+    mailboxes(&folded).next().is_some() || account::number(&folded).is_some() || !links_in(key).is_empty()
 }
 
 /// Visits each text and number, and the keys that `keys` picks.

@@ -3,6 +3,7 @@
 mod groups;
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use chrono::TimeDelta;
 use imbl::OrdMap;
@@ -17,7 +18,7 @@ use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Behavior, Clock, Named, Time, named};
+use crate::model::{Behavior, Named, Time, named};
 
 /// The most entries in one window.
 const MAX_ENTRIES: usize = 250_000;
@@ -90,17 +91,17 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
         limit if (0.0..=MAX_LIMIT).contains(&limit) => Ok(limit),
         _ => Err(node.mistyped(name, "from 0 to 1e18")),
     })?;
-    let (picks, kept) = (counted.clone(), measure.clone());
-    let watch = compiler.watch_over(
-        (per == Per::Agent).then_some(measure.window),
-        &format!("{measure:?} {}", counted.identity()),
-        counted.kinds(),
-        move |seen, slot: Slot<'_, Window>| {
+    let (identity, picks, kept) = (format!("{measure:?}"), counted.clone(), measure.clone());
+    let observe =
+        move |seen: &Seen<'_>, slot: Slot<'_, Window>| slot.update(|window| window.observe(&kept, seen));
+    let watch = match per {
+        Per::Agent => compiler.watch_agent(&identity, &counted, Tense::Intended, measure.window, observe),
+        Per::Task => compiler.watch(&(identity + &counted.identity()), counted.kinds(), move |seen, slot| {
             if picks.matches(seen.step, Tense::Intended) {
-                slot.update(|window| window.observe(&kept, seen));
+                observe(seen, slot);
             }
-        },
-    );
+        }),
+    };
     Ok(Node::targeted(counted, Limit { measure, per, limit: units(limit), watch }))
 }
 
@@ -194,8 +195,7 @@ impl State for Window {
         2048 + self.entries.len() * 192 + (self.totals.len() + self.copies.len()) * 56
     }
 
-    fn expire(&mut self, clock: &dyn Clock) {
-        let now = clock.now();
+    fn expire(&mut self, now: Time) {
         while let Some(key) = self.entries.get_min().map(|(key, _)| *key).filter(|key| key.0 <= now) {
             self.remove(key);
         }
@@ -214,7 +214,7 @@ impl State for Window {
 
 impl Window {
     fn observe(&mut self, measure: &Measure, seen: &Seen<'_>) {
-        self.expire(&seen.at);
+        self.expire(seen.at);
         let end = seen.at.checked_add_signed(measure.window).unwrap_or(Time::MAX_UTC);
         let Some(entries) = measure.entries(seen.step).filter(|new| self.has_room_for(new)) else {
             self.blind_until = self.blind_until.max(Some(end));
@@ -249,19 +249,28 @@ impl Window {
         }
     }
 
-    /// The largest total among the groups of `entries`, were they added.
-    fn total_with(&self, entries: &[Entry]) -> u128 {
-        let mut counted = std::collections::HashSet::new();
-        let total = |same: &[Entry]| {
-            let before = same.first().and_then(|entry| self.totals.get(&entry.group)).copied().unwrap_or(0);
-            let is_new = |entry: &&Entry| {
-                let key = entry.item.map(|item| (entry.group, item));
-                key.is_none_or(|key| !self.copies.contains_key(&key) && counted.insert(key))
-            };
-            before + same.iter().filter(is_new).map(|entry| entry.amount).sum::<u128>()
-        };
-        entries.chunk_by(|a, b| a.group == b.group).map(total).max().unwrap_or(0)
+    fn total(&self, group: u64) -> u128 {
+        self.totals.get(&group).copied().unwrap_or(0)
     }
+}
+
+/// Whether a group stays within `limit` when `entries`, all of that group, join those of `windows`.
+fn fits(windows: &[Cow<'_, Window>], entries: &[Entry], limit: u128) -> bool {
+    let Some(&Entry { group, item, .. }) = entries.first() else { return true };
+    let totals = || windows.iter().map(|window| window.total(group));
+    let at_most = totals().chain(entries.iter().map(|entry| entry.amount)).sum::<u128>();
+    if item.is_none() || at_most <= limit {
+        return at_most <= limit;
+    }
+    // A value that several tasks have counts once. The fullest window is only looked into, never read out.
+    let mut others: Vec<_> = windows.iter().collect();
+    others.sort_by_key(|window| window.total(group));
+    let fullest = others.pop();
+    let kept = others.iter().flat_map(|window| window.copies.range((group, 0)..=(group, u64::MAX)));
+    let items = kept.map(|((_, item), _)| *item).chain(entries.iter().filter_map(|entry| entry.item));
+    let is_new = |item: &u64| fullest.is_none_or(|window| !window.copies.contains_key(&(group, *item)));
+    let further = items.filter(is_new).collect::<HashSet<_>>().len();
+    fullest.map_or(0, |window| window.total(group)) + further as u128 * ONE <= limit
 }
 
 struct Limit {
@@ -271,8 +280,8 @@ struct Limit {
     watch: Watch<Window>,
 }
 
-impl Limit {
-    fn total(&self, check: &Check<'_>) -> Result<u128, Undecided> {
+impl Condition for Limit {
+    fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         if let (None, Some(field)) = (self.measure.amount(check.step), &self.measure.field) {
             return Err(Undecided::new(format!("`{field}` is not a number")));
         }
@@ -281,24 +290,21 @@ impl Limit {
         {
             return Err(not_exact(field));
         }
-        let (kept, own_hold) = match self.per {
-            Per::Task => (check.state(self.watch), None),
-            Per::Agent => (check.agent_cells.get(self.watch), check.own_hold),
-        };
-        let mut window = kept.map(Cow::Borrowed).unwrap_or_default();
-        own_hold.into_iter().for_each(|hold| window.to_mut().release(hold));
-        match self.measure.entries(check.step) {
-            Some(entries) if window.blind_until.is_none() && window.has_room_for(&entries) => {
-                Ok(window.total_with(&entries))
+        let windows: Vec<_> = match self.per {
+            Per::Task => check.states(self.watch).map(|(_, window)| Cow::Borrowed(window)).collect(),
+            Per::Agent => {
+                let mut window = check.agent_cells.get(self.watch).map(Cow::Borrowed).unwrap_or_default();
+                check.own_hold.into_iter().for_each(|hold| window.to_mut().release(hold));
+                vec![window]
             }
-            _ => Err(Undecided::new(format!("the window would hold more than {MAX_ENTRIES} entries"))),
-        }
-    }
-}
-
-impl Condition for Limit {
-    fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(self.total(check)? <= self.limit)
+        };
+        let can_count = |entries: &Vec<Entry>| {
+            windows.iter().all(|window| window.blind_until.is_none() && window.has_room_for(entries))
+        };
+        let Some(entries) = self.measure.entries(check.step).filter(can_count) else {
+            return Err(Undecided::new(format!("the window would hold more than {MAX_ENTRIES} entries")));
+        };
+        Ok(entries.chunk_by(|a, b| a.group == b.group).all(|group| fits(&windows, group, self.limit)))
     }
 
     /// It gives no sum, which for a first step would be that step's own value.

@@ -4,16 +4,17 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use crate::model::{Error, Time};
-use crate::store::{Ancestor, Change, Standing, StoredStep, Subtask, TaskKey};
+use crate::store::{AncestorId, AncestorState, Change, Standing, StoredStep, Subtask, TaskKey};
 
-pub const VERSION: u32 = 1;
+/// Format 2 is format 1 with two more kinds of entry: missing steps, and links to ancestors.
+pub const VERSION: u32 = 2;
 
-/// Refuses a store whose version is not this one's.
-pub fn check_version(found: &str) -> Result<(), String> {
+/// Refuses a store whose version this one cannot read.
+pub fn check_version(found: &str) -> Result<u32, String> {
     match found.trim().parse::<u32>() {
-        Ok(VERSION) => Ok(()),
+        Ok(version @ 1..=VERSION) => Ok(version),
         Ok(newer) if newer > VERSION => Err(format!(
-            "it has store format {newer}, and pathwarden {} reads only format {VERSION}; run a newer pathwarden",
+            "it has store format {newer}, and pathwarden {} reads formats up to {VERSION}; run a newer pathwarden",
             env!("CARGO_PKG_VERSION")
         )),
         _ => Err("its format version is not one that any pathwarden writes".into()),
@@ -67,6 +68,11 @@ impl<'a> Reader<'a> {
         Ok(TaskKey { agent: self.text()?, task: self.text()? })
     }
 
+    fn ancestor(&mut self) -> Result<AncestorId, Error> {
+        let born = Time::from_timestamp_micros(self.number()?).ok_or_else(damaged)?;
+        self.key().map(|key| AncestorId { agent: key.agent.into(), task: key.task.into(), born })
+    }
+
     /// The end of a step's counting across tasks, as [`millis`] gave it.
     pub fn counts_until(&mut self) -> Result<Option<Time>, Error> {
         let millis = self.number()?;
@@ -83,15 +89,19 @@ impl<'a> Reader<'a> {
         match self.tag()? {
             b's' => Ok(Change::Record { step: self.step(), counts_until: None }),
             b'i' => {
-                let (from, born, key) = (self.number()?, self.number()?, self.key()?);
-                let born = Time::from_timestamp_micros(born).ok_or_else(damaged)?;
-                let mut steps = Vec::new();
+                let (from, ancestor, mut steps) = (self.number()?, self.ancestor()?, Vec::new());
                 while !self.0.is_empty() {
                     steps.push(StoredStep::from_bytes(self.part()?));
                 }
-                let ancestor = Ancestor { agent: key.agent.into(), task: key.task.into(), born, steps };
-                Ok(Change::Inherit { ancestor, from })
+                Ok(Change::Inherit { ancestor, from, steps })
             }
+            b'l' => {
+                let (place, ancestor, tag) = (self.number()?, self.ancestor()?, self.tag()?);
+                let (_, state) =
+                    ANCESTOR_STATES.into_iter().find(|(own, _)| *own == tag).ok_or_else(damaged)?;
+                Ok(Change::Link { ancestor, place, state })
+            }
+            b'm' => serde_json::from_slice(self.0).map(Change::MarkMissing).map_err(|_| damaged()),
             b'c' => self
                 .key()
                 .map(|key| Change::Adopt(Subtask { agent: key.agent.into(), task: key.task.into() })),
@@ -115,17 +125,28 @@ pub fn millis(time: Option<Time>) -> i64 {
     time.map_or(0, |time| (time.timestamp_millis() + 1).min(90_000_000_000_000))
 }
 
+const ANCESTOR_STATES: [(u8, AncestorState); 3] =
+    [(b'u', AncestorState::Unknown), (b'r', AncestorState::Running), (b'e', AncestorState::Ended)];
+
+/// Whether a reader of format 1 would not know the change's entry.
+pub fn needs_format_2(change: &Change) -> bool {
+    matches!(change, Change::Link { .. } | Change::MarkMissing(_))
+}
+
 /// The entry that a change appends to its task's history, if it is that kind of change.
 pub fn entry(change: &Change) -> Option<Vec<u8>> {
+    let id = |ancestor: &AncestorId| numbered(ancestor.born.timestamp_micros(), &name_of(ancestor.key()));
     match change {
         Change::Record { step, .. } => Some([b"s", step.as_bytes()].concat()),
-        Change::Inherit { ancestor, from } => {
-            let start = format!("i{from}:{}:", ancestor.born.timestamp_micros()).into_bytes();
-            Some(
-                [start, name_of(ancestor.key()), pack(ancestor.steps.iter().map(StoredStep::as_bytes))]
-                    .concat(),
-            )
+        Change::Inherit { ancestor, from, steps } => {
+            let steps = pack(steps.iter().map(StoredStep::as_bytes));
+            Some([b"i".to_vec(), numbered(from, &id(ancestor)), steps].concat())
         }
+        Change::Link { ancestor, place, state } => {
+            let tag = ANCESTOR_STATES.into_iter().filter(|(_, own)| own == state).map(|(tag, _)| tag);
+            Some([b"l".to_vec(), numbered(place, &id(ancestor)), tag.collect()].concat())
+        }
+        Change::MarkMissing(step) => Some([b"m".to_vec(), serde_json::to_vec(step).ok()?].concat()),
         Change::Adopt(subtask) => Some([b"c".to_vec(), name_of(subtask.key())].concat()),
         _ => None,
     }

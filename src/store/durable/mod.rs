@@ -3,41 +3,64 @@
 pub(super) mod format;
 mod locks;
 
+use std::pin::pin;
 use std::time::Duration;
 
 pub(super) use locks::{Held, Locks};
+use tokio::time::{Instant, timeout_at};
 
-use super::{Ancestor, Change, Standing, TaskState};
+use super::{Change, Notice, Turn};
 use crate::model::Error;
 
-/// Gives up on `work` at the store's time-out, or just before the caller would, so that the caller
-/// hears why.
-pub(super) async fn in_time<T>(
-    timeout: Duration,
-    patience: Option<Duration>,
-    work: impl Future<Output = Result<T, Error>>,
-) -> Result<T, Error> {
-    let limit = patience.map_or(timeout, |patience| timeout.min(patience - patience / 5));
-    let late =
-        |_| Err(Error::Unavailable(format!("the store did not answer within {} ms", limit.as_millis())));
-    tokio::time::timeout(limit, work).await.unwrap_or_else(late)
+/// When a caller must hear something: at the store's time-out, or just before it would give up itself.
+#[derive(Clone, Copy)]
+pub(super) struct Deadline {
+    at: Instant,
+    limit: Duration,
 }
 
-/// Leaves out what the task has already, so that repeating a call cannot make a store grow.
-pub(super) fn news(task: &TaskState, changes: Vec<Change>) -> Vec<Change> {
-    let new_part = |change| match change {
-        Change::MarkIncomplete if task.standing() != Standing::Sound => None,
-        Change::Inherit { mut ancestor, from } => {
-            let is_same = |known: &&Ancestor| (known.key(), known.born) == (ancestor.key(), ancestor.born);
-            let known = task.ancestors().iter().find(is_same).map(|known| known.steps.len());
-            let repeated = known.unwrap_or(0).saturating_sub(from).min(ancestor.steps.len());
-            ancestor.steps.drain(..repeated);
-            (known.is_none() || !ancestor.steps.is_empty())
-                .then_some(Change::Inherit { ancestor, from: from + repeated })
+impl Deadline {
+    pub fn after(timeout: Duration, patience: Option<Duration>) -> Self {
+        let limit = patience.map_or(timeout, |patience| timeout.min(patience - patience / 5));
+        Self { at: Instant::now() + limit, limit }
+    }
+
+    fn passed(self) -> Error {
+        Error::Unavailable(format!("the store did not answer within {} ms", self.limit.as_millis()))
+    }
+
+    /// For work that can be given up.
+    pub async fn limit<T>(self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        timeout_at(self.at, work).await.unwrap_or_else(|_| Err(self.passed()))
+    }
+
+    /// For a commit, which cannot: if it is late, the turn is told so and the wait goes on.
+    pub async fn see_through<T>(self, turn: &mut dyn Turn, commit: impl Future<Output = T>) -> T {
+        turn.notice(Notice::Committing);
+        let mut commit = pin!(commit);
+        match timeout_at(self.at, &mut commit).await {
+            Ok(outcome) => outcome,
+            Err(_) => {
+                turn.notice(Notice::Failing(self.passed()));
+                commit.await
+            }
         }
-        change => Some(change),
-    };
-    changes.into_iter().filter_map(new_part).collect()
+    }
+}
+
+pub(super) async fn in_time<T>(
+    timeout: Duration,
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    Deadline::after(timeout, None).limit(work).await
+}
+
+/// Tells the turn of the store's own failure. If the task is locked, it must still be.
+pub(super) fn report<T>(turn: &mut dyn Turn, outcome: Result<T, Error>) -> Result<T, Error> {
+    if let Err(error @ Error::Unavailable(_)) = &outcome {
+        turn.notice(Notice::Failing(error.clone()));
+    }
+    outcome
 }
 
 /// A full store still lets a task end, since that is what makes room.

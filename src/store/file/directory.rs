@@ -1,7 +1,7 @@
 //! The store's directory: who has it, which format it is in, and its database.
 
 use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -17,6 +17,8 @@ const CACHE_BYTES: usize = 32 << 20;
 
 pub(super) struct Directory {
     path: PathBuf,
+    /// The format that it was found in.
+    version: u32,
     /// Apart from the database's own lock, which lapses while it is reopened after a failure.
     _lock: File,
 }
@@ -27,6 +29,15 @@ fn private_file(path: &Path) -> io::Result<File> {
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     options.read(true).write(true).create(true).truncate(false).open(path)
+}
+
+/// In place, since that takes no room on a full disk, and a single sector is written whole or not at all.
+fn write_version(file: &mut File) -> io::Result<()> {
+    let text = format!("{}\n", format::VERSION);
+    file.rewind()?;
+    file.write_all(text.as_bytes())?;
+    file.set_len(text.len() as u64)?;
+    file.sync_all()
 }
 
 impl Directory {
@@ -52,25 +63,34 @@ impl Directory {
         // Only for that message, so a full disk may refuse it.
         let _ = lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id()));
 
-        let directory = Self { path: path.into(), _lock: lock };
+        let mut directory = Self { path: path.into(), version: format::VERSION, _lock: lock };
         let mut file = private_file(&path.join(FORMAT))?;
         let mut version = Vec::new();
         file.read_to_end(&mut version)?;
         if version.is_empty() {
             private_file(&path.join(DATABASE))?;
             drop(Database::create(path.join(DATABASE))?);
-            file.write_all(format!("{}\n", format::VERSION).as_bytes())?;
-            file.sync_all()?;
+            write_version(&mut file)?;
             #[cfg(unix)]
             File::open(path)?.sync_all()?;
         } else {
-            format::check_version(&String::from_utf8_lossy(&version)).map_err(|why| anyhow!(why))?;
+            directory.version =
+                format::check_version(&String::from_utf8_lossy(&version)).map_err(|why| anyhow!(why))?;
             ensure!(
                 directory.database_bytes() > 0,
                 "its {DATABASE} is missing or empty; restore it, or remove the directory to start with no history"
             );
         }
         Ok(directory)
+    }
+
+    /// Gives an older store the present format's number, once it has been read. Its rows stay as they are.
+    pub fn upgrade(&self) -> io::Result<()> {
+        if self.version < format::VERSION {
+            write_version(&mut private_file(&self.path.join(FORMAT))?)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn open_database(&self) -> anyhow::Result<Database> {

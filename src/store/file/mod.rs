@@ -15,8 +15,8 @@ use chrono::TimeDelta;
 use directory::Directory;
 use writer::{Work, Writer};
 
-use super::durable::{self, Locks, format};
-use super::{Change, Flush, MemoryStore, Store, TaskKey, TaskState, Timing, Turn, View};
+use super::durable::{self, Deadline, Locks, format, report};
+use super::{Change, Flush, MemoryStore, Notice, Store, TaskKey, TaskState, Timing, Turn, View};
 use crate::model::{Approval, Error, Time};
 
 /// How many tasks a sweep hands to the writer at once.
@@ -45,10 +45,9 @@ impl Turn for Rehearsal<'_> {
         self.turn.needs_agent()
     }
 
-    fn decide(&mut self, View { task, mut agent, room }: View<'_>) -> Result<Vec<Change>, Error> {
+    fn decide(&mut self, View { task, mut agent, notes, room }: View<'_>) -> Result<Vec<Change>, Error> {
         let room = room.saturating_sub(self.pending);
-        let changes = self.turn.decide(View { task, agent: agent.as_deref_mut(), room })?;
-        self.changes = durable::news(task, changes);
+        self.changes = self.turn.decide(View { task, agent: agent.as_deref_mut(), notes, room })?;
         // While Records are being refused, any history may lack a step.
         if let Some(fault) = self.fault.take().filter(|_| !durable::ends_task(&self.changes)) {
             return Err(fault);
@@ -91,25 +90,29 @@ impl FileStore {
 impl Store for FileStore {
     async fn transact(&self, key: TaskKey<'_>, timing: Timing, turn: &mut dyn Turn) -> Result<(), Error> {
         let Timing { now, patience } = timing;
-        durable::in_time(self.timeout, patience, async {
-            let held = self.locks.lock(&format::name_of(key)).await;
-            let health = &self.writer.health;
-            let (pending, fault) = (health.pending_bytes.load(Relaxed), health.fault());
-            let mut rehearsal = Rehearsal { turn, pending, fault, changes: Vec::new(), reserved: Vec::new() };
-            self.memory.run(key, now, &mut rehearsal)?;
-            let Rehearsal { turn, changes, reserved, .. } = rehearsal;
-            if !changes.is_empty() {
-                let work = Work::Turn { agent: key.agent.into(), task: key.task.into(), changes, reserved };
-                let _done = self.writer.submit(work, now, held).await?;
-                self.memory.with_task(key, |task, _| turn.committed(task));
-            }
-            Ok(())
-        })
-        .await
+        let (name, deadline) = (format::name_of(key), Deadline::after(self.timeout, patience));
+        let held = report(turn, deadline.limit(async { Ok(self.locks.lock(&name).await) }).await)?;
+        let health = &self.writer.health;
+        let (pending, fault) = (health.pending_bytes.load(Relaxed), health.fault());
+        let mut rehearsal = Rehearsal { turn, pending, fault, changes: Vec::new(), reserved: Vec::new() };
+        let decided = self.memory.run(key, now, &mut rehearsal);
+        let Rehearsal { turn, changes, reserved, .. } = rehearsal;
+        report(turn, decided)?;
+        if changes.is_empty() {
+            return Ok(());
+        }
+        let work = Work::Turn { agent: key.agent.into(), task: key.task.into(), changes, reserved };
+        let done = deadline.see_through(turn, self.writer.submit(work, now, held)).await;
+        match &done.outcome {
+            Ok(_) => self.memory.with_task(key, |task, _| turn.committed(task)),
+            Err(_) if done.is_unknown() => {}
+            Err(_) => turn.notice(Notice::NotCommitted),
+        }
+        report(turn, done.outcome.map(drop))
     }
 
-    async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {
-        self.memory.agents_of(task).await
+    async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error> {
+        self.memory.agents_of(task, now).await
     }
 
     async fn approvals(&self, agent: Option<&str>) -> Result<Vec<Approval>, Error> {
@@ -136,9 +139,13 @@ impl Store for FileStore {
             }
             let mut outcome = Ok(());
             for (key, written) in submitted {
-                match written.await {
-                    Ok(done) => swept += done.abandoned.iter().map(|task| flush(key, task)).count(),
-                    Err(error) => outcome = Err(error),
+                let done = written.await;
+                match &done.outcome {
+                    Ok(abandoned) => swept += abandoned.iter().map(|task| flush(key, Some(task))).count(),
+                    Err(error) => outcome = Err(error.clone()),
+                }
+                if done.is_unknown() {
+                    flush(key, None);
                 }
             }
             outcome?;

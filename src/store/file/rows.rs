@@ -116,7 +116,9 @@ impl Rows<'_> {
             Change::End => {
                 self.tasks.retain_in(name.as_slice()..row(&name, LAST, &[]).as_slice(), |_, _| false)?
             }
-            Change::Inherit { .. } | Change::Adopt(_) => {}
+            Change::MarkMissing(_) | Change::Link { .. } | Change::Inherit { .. } | Change::Adopt(_) => {}
+            // No call that is under way outlives the process.
+            Change::Note(_) => {}
         }
         Ok(())
     }

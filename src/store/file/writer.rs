@@ -37,18 +37,26 @@ pub(super) enum Work {
     Retire(Overdue),
 }
 
-/// Work that is on disk and in memory. Its task stays locked while this lives.
+/// What became of some work. Its task stays locked while this lives.
 pub(super) struct Done {
-    /// What an abandoned task was before it became a tombstone.
-    pub abandoned: Option<TaskState>,
-    _held: Held,
+    /// Unless it is an error, the work is on disk and in memory. For an abandoned task, it holds
+    /// what that was before it became a tombstone.
+    pub outcome: Result<Option<TaskState>, Error>,
+    held: Option<Held>,
+}
+
+impl Done {
+    /// Whether the store was closed before it could tell if a failed commit had taken effect.
+    pub fn is_unknown(&self) -> bool {
+        self.held.is_none()
+    }
 }
 
 struct Job {
     work: Work,
     now: Time,
     held: Held,
-    reply: Option<oneshot::Sender<Result<Done, Error>>>,
+    reply: oneshot::Sender<Done>,
 }
 
 enum Message {
@@ -77,7 +85,7 @@ impl Work {
     fn bytes(&self) -> usize {
         let size = |change: &Change| match change {
             Change::Record { step, .. } | Change::Hold(step) => step.size(),
-            Change::Inherit { ancestor, .. } => ancestor.steps.iter().map(StoredStep::size).sum(),
+            Change::Inherit { steps, .. } => steps.iter().map(StoredStep::size).sum(),
             _ => 0,
         };
         match self {
@@ -136,9 +144,7 @@ impl Job {
             }
             Work::Retire(_) => Ok(()),
         };
-        if let Some(reply) = reply {
-            let _ = reply.send(written.and(applied).map(|()| Done { abandoned, _held: held }));
-        }
+        let _ = reply.send(Done { outcome: written.and(applied).map(|()| abandoned), held: Some(held) });
     }
 }
 
@@ -157,6 +163,7 @@ impl Writer {
             Rows::commit(&database, &mut serial, |_| Ok(()))?;
         }
         rows::load(&database, &memory, Utc::now())?;
+        directory.upgrade()?;
         let ((queue, inbox), health) = (sync_channel(QUEUE), Arc::<Health>::default());
         let mut disk = Disk {
             database: Some(database),
@@ -176,26 +183,20 @@ impl Writer {
     }
 
     /// Queues the work at once. It goes ahead whether or not the answer is awaited.
-    pub fn submit(
-        &self,
-        work: Work,
-        now: Time,
-        held: Held,
-    ) -> impl Future<Output = Result<Done, Error>> + use<> {
+    pub fn submit(&self, work: Work, now: Time, held: Held) -> impl Future<Output = Done> + use<> {
         let (reply, answer) = oneshot::channel();
         self.health.pending_bytes.fetch_add(work.bytes(), Relaxed);
-        let (message, error) =
-            match self.queue.try_send(Message::Job(Job { work, now, held, reply: Some(reply) })) {
-                Ok(()) => (None, None),
-                Err(TrySendError::Full(message)) => {
-                    (Some(message), Some(Error::Unavailable("the store's disk is not keeping up".into())))
-                }
-                Err(TrySendError::Disconnected(message)) => (Some(message), Some(closed())),
-            };
+        let (message, error) = match self.queue.try_send(Message::Job(Job { work, now, held, reply })) {
+            Ok(()) => (None, None),
+            Err(TrySendError::Full(message)) => {
+                (Some(message), Some(Error::Unavailable("the store's disk is not keeping up".into())))
+            }
+            Err(TrySendError::Disconnected(message)) => (Some(message), Some(closed())),
+        };
         if let (Some(Message::Job(job)), Some(error)) = (message, error) {
             job.settle(&self.memory, &self.health, Err(error));
         }
-        async { answer.await.unwrap_or_else(|_| Err(closed())) }
+        async { answer.await.unwrap_or_else(|_| Done { outcome: Err(closed()), held: None }) }
     }
 
     pub async fn stop(&self) {
@@ -284,7 +285,7 @@ impl Disk {
         }
     }
 
-    fn write(&mut self, mut jobs: Vec<Job>) {
+    fn write(&mut self, jobs: Vec<Job>) {
         if self.database.is_none() {
             return self.settle(jobs, false);
         }
@@ -293,9 +294,6 @@ impl Disk {
         let fill = |rows: &mut Rows<'_>| jobs.iter().try_for_each(|job| job.work.write(rows));
         if self.attempt(|disk, database| Rows::commit(database, &mut disk.serial, fill)) {
             return self.settle(jobs, true);
-        }
-        for reply in jobs.iter_mut().filter_map(|job| job.reply.take()) {
-            let _ = reply.send(Err(self.refusal()));
         }
         self.wanted_bytes = jobs.iter().map(|job| job.work.bytes()).sum();
         self.in_doubt = jobs;

@@ -65,6 +65,29 @@ pub(super) fn unavailable(error: RedisError) -> Error {
     }
 }
 
+/// Whether a command that failed with this error was certainly not run.
+pub(super) fn was_refused(error: &RedisError) -> bool {
+    const CODES: [&str; 9] = [
+        "OOM",
+        "READONLY",
+        "MISCONF",
+        "NOREPLICAS",
+        "LOADING",
+        "BUSY",
+        "MASTERDOWN",
+        "CLUSTERDOWN",
+        "NOAUTH",
+    ];
+    was_misrouted(error)
+        || error.is_connection_refusal()
+        || error.code().is_some_and(|code| CODES.contains(&code))
+}
+
+fn was_misrouted(error: &RedisError) -> bool {
+    matches!(error.code(), Some("MOVED" | "ASK" | "TRYAGAIN"))
+        || error.kind() == ErrorKind::ClusterConnectionNotFound
+}
+
 pub(super) fn full() -> Error {
     Error::Unavailable("Redis is out of memory (maxmemory)".into())
 }
@@ -77,6 +100,8 @@ pub(super) struct Link {
     /// Why the server must not be used, though it answers.
     unfit: ArcSwapOption<Error>,
     is_claimed: AtomicBool,
+    /// Whether the data still has the number of format 1.
+    is_format_1: AtomicBool,
     pub timeout: Duration,
 }
 
@@ -85,16 +110,17 @@ impl Link {
         // A time-out that suits a call may be too short for a first look-up and handshake.
         let patience = timeout.max(Duration::from_secs(5));
         let connecting = async { Connection::open(&address, patience).await.map_err(unavailable) };
-        let connection = ArcSwap::from_pointee(durable::in_time(patience, None, connecting).await?);
+        let connection = ArcSwap::from_pointee(durable::in_time(patience, connecting).await?);
         let link = Self {
             address,
             primaries: ArcSwap::default(),
             connection,
             unfit: None.into(),
             is_claimed: false.into(),
+            is_format_1: false.into(),
             timeout,
         };
-        durable::in_time(patience, None, link.inspect_at_start()).await?;
+        durable::in_time(patience, link.inspect_at_start()).await?;
         Ok(link)
     }
 
@@ -128,10 +154,11 @@ impl Link {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            let was_not_run = matches!(error.code(), Some("MOVED" | "ASK" | "TRYAGAIN"))
-                || error.kind() == ErrorKind::ClusterConnectionNotFound;
             match waits.next() {
-                Some(wait) if was_not_run || repeat == Repeat::Harmless && error.is_connection_dropped() => {
+                Some(wait)
+                    if was_misrouted(&error)
+                        || repeat == Repeat::Harmless && error.is_connection_dropped() =>
+                {
                     tokio::time::sleep(wait).await
                 }
                 _ => return Err(error),
@@ -182,7 +209,9 @@ impl Link {
     /// Finds out whether the server is fit. An error means that it did not answer.
     async fn inspect(&self) -> Result<(), Error> {
         let version: Option<Vec<u8>> = self.read(cmd("GET").arg(FORMAT_KEY)).await?;
-        let newer = version.and_then(|found| format::check_version(&String::from_utf8_lossy(&found)).err());
+        let version = version.map(|found| format::check_version(&String::from_utf8_lossy(&found)));
+        self.is_format_1.store(version == Some(Ok(1)), Relaxed);
+        let newer = version.and_then(Result::err);
         // Every key has a time to live, so the volatile policies are no safer than the others.
         let evicting = self.eviction_policies().await?.into_iter().find(|policy| policy != "noeviction");
         let why = newer.or(evicting.map(|policy| {
@@ -200,8 +229,18 @@ impl Link {
             self.read(cmd("SET").arg(FORMAT_KEY).arg(format::VERSION).arg("NX")).await?;
         if self.is_claimed.swap(true, Relaxed) && written.is_some() {
             tracing::error!(
-                "Redis has lost its data; only --require-task-start blocks the tasks that were under way"
+                "Redis has lost its data. The tasks that this replica has seen are blocked; for the others it takes --require-task-start"
             );
+        }
+        Ok(())
+    }
+
+    /// Raises the format's number. That shuts out replicas of format 1, so it waits until it is needed.
+    pub async fn leave_format_1(&self) -> Result<(), Error> {
+        if self.is_format_1.load(Relaxed) {
+            let script = "if redis.call('GET', KEYS[1]) == '1' then redis.call('SET', KEYS[1], 2) end";
+            self.read::<()>(cmd("EVAL").arg(script).arg(1).arg(FORMAT_KEY)).await?;
+            self.is_format_1.store(false, Relaxed);
         }
         Ok(())
     }
@@ -213,7 +252,7 @@ impl Link {
         loop {
             tokio::time::sleep(CHECK_EVERY).await;
             let checks = async { self.inspect().await.and(self.claim().await) };
-            let answered = durable::in_time(self.timeout, None, checks).await;
+            let answered = durable::in_time(self.timeout, checks).await;
             match (answered.clone().and(self.check_fit()), was_well) {
                 (Err(error), true) => tracing::error!("{error}; calls are refused until that is mended"),
                 (Ok(()), false) => tracing::info!("Redis can be used again"),

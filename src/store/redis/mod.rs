@@ -11,6 +11,7 @@ mod script;
 mod task_copy;
 mod upkeep;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub(crate) use address::Address;
@@ -19,17 +20,18 @@ use async_trait::async_trait;
 use cache::{Cache, Entry};
 use chrono::{TimeDelta, Utc};
 use futures_util::future::try_join_all;
-use link::{Link, Repeat};
+use link::Link;
 use redis::cmd;
-use script::{Act, Ages, SHARDS};
-use task_copy::{TaskCopy, TaskNews};
+use script::{Act, Ages, Failure, SHARDS};
+use task_copy::{TaskCopy, TaskNews, Version, Watermark};
 
-use super::durable::{self, Locks, format, in_time};
-use super::{Change, Flush, Store, TaskKey, Timing, Turn, View};
+use super::durable::{self, Deadline, Locks, format, in_time, report};
+use super::{Change, Flush, Note, Notice, Store, TaskKey, Timing, Turn, View};
 use crate::model::{Approval, Error, Time};
 
-/// Whether Redis is full, and what the copies lack.
-type Synced = (bool, Option<TaskNews>, Option<AgentNews>);
+/// Whether Redis is full; whether it had lost some of the task; the task's version and notes; and what
+/// the copies lack.
+type Synced = (bool, bool, Version, Vec<u8>, Option<TaskNews>, Option<AgentNews>);
 
 pub(crate) struct RedisStore {
     link: Link,
@@ -38,6 +40,7 @@ pub(crate) struct RedisStore {
     limit: usize,
     tasks: Cache<TaskCopy>,
     agents: Cache<AgentCopy>,
+    watermarks: Cache<Watermark>,
     /// A replica's own calls queue here, so a commit has only the other replicas to race.
     task_locks: Locks,
     /// Taken after the task's lock, to load a journal or to commit what depends on one.
@@ -49,6 +52,16 @@ struct Proposal {
     changes: Vec<Change>,
     /// The agent's guard, if the changes depend on the agent's state.
     guard: Option<String>,
+    /// The task's notes, as they are stored.
+    notes: Vec<u8>,
+}
+
+fn read_notes(stored: &[u8]) -> Result<Vec<Note>, Error> {
+    if stored.is_empty() {
+        Ok(Vec::new())
+    } else {
+        serde_json::from_slice(stored).map_err(|_| format::damaged())
+    }
 }
 
 impl RedisStore {
@@ -63,7 +76,8 @@ impl RedisStore {
             link: Link::open(address, timeout).await?,
             ages: Ages::new(max_age),
             limit,
-            tasks: Cache::new(limit - limit / 4),
+            tasks: Cache::new(limit - limit / 4 - limit / 8),
+            watermarks: Cache::new(limit / 8),
             agents: Cache::new(limit / 4),
             task_locks: Locks::default(),
             agent_locks: Locks::default(),
@@ -78,6 +92,14 @@ impl RedisStore {
         }
     }
 
+    fn keep_watermark(&self, name: &[u8], copy: &TaskCopy, version: Version) {
+        if copy.stamp.is_empty() {
+            self.watermarks.remove(name);
+        } else {
+            self.watermarks.keep(name, &Entry::new(copy.watermark(version).into()), 0);
+        }
+    }
+
     /// Updates the copies in one round trip and runs the turn on them. `None` asks for another go.
     async fn propose(
         &self,
@@ -87,13 +109,22 @@ impl RedisStore {
         turn: &mut dyn Turn,
     ) -> Result<Option<Proposal>, Error> {
         let mut sync = Act::on_task("sync", key, self.ages);
-        task.lock().describe(sync.command.arg(true));
+        self.watermarks.get(name).lock().describe(sync.command.arg(true));
+        task.lock().describe(&mut sync.command);
         let asked = agent.map(|agent| agent.lock().describe(&mut sync.command));
-        let (is_full, task_news, agent_news): Synced = sync.run(&self.link, Repeat::Harmless).await?;
+        let (is_full, was_lost, version, notes, task_news, agent_news): Synced = sync.run(&self.link).await?;
+        if was_lost {
+            let TaskKey { agent, task } = key;
+            tracing::error!(agent, task, "Redis has lost some of a task's history, so its steps are blocked");
+            turn.notice(Notice::HistoryLost);
+        }
 
         let (mut task_copy, mut agent_copy) = (task.lock(), agent.map(|agent| agent.lock()));
         let mut is_whole = task_copy.absorb(key, task_news)?;
         self.keep_task(name, task, &task_copy);
+        if is_whole {
+            self.keep_watermark(name, &task_copy, version);
+        }
         if let (Some(entry), Some(copy), Some(asked)) = (agent, &mut agent_copy, asked) {
             is_whole &= copy.absorb(&asked, agent_news.ok_or_else(format::damaged)?, now)?;
             self.agents.keep(key.agent.as_bytes(), entry, copy.bytes());
@@ -103,10 +134,9 @@ impl RedisStore {
         }
 
         let room = self.limit.saturating_sub(task_copy.state.bytes());
-        let view =
-            View { task: &mut task_copy.state, agent: agent_copy.as_mut().map(|copy| &mut copy.state), room };
-        let changes = turn.decide(view)?;
-        let changes = durable::news(&task_copy.state, changes);
+        let agent = agent_copy.as_mut().map(|copy| &mut copy.state);
+        let changes =
+            turn.decide(View { task: &mut task_copy.state, agent, notes: &read_notes(&notes)?, room })?;
         // While Records are being refused, any history may lack a step.
         if is_full && !durable::ends_task(&changes) {
             return Err(link::full());
@@ -117,44 +147,62 @@ impl RedisStore {
         let concerns_approvals =
             changes.iter().any(|change| matches!(change, Change::Approval(_) | Change::End));
         let depended_on = agent_copy.filter(|copy| concerns_approvals || !copy.state.windows().is_empty());
-        Ok(Some(Proposal { changes, guard: depended_on.map(|copy| copy.guard.clone()) }))
+        Ok(Some(Proposal { changes, guard: depended_on.map(|copy| copy.guard.clone()), notes }))
     }
 
     /// Says whether Redis still had the state that the proposal was made on, and so took it.
     async fn commit(
         &self,
-        key: TaskKey<'_>,
-        task: &Entry<TaskCopy>,
-        proposal: &Proposal,
-        now: Time,
+        (key, name): (TaskKey<'_>, &[u8]),
+        (task, proposal): (&Entry<TaskCopy>, &Proposal),
+        (now, deadline): (Time, Deadline),
+        turn: &mut dyn Turn,
     ) -> Result<bool, Error> {
-        let Proposal { changes, guard } = proposal;
-        let mut act = Act::on_task("commit", key, self.ages);
-        act.command.arg(&task.lock().stamp).arg(guard.is_some()).arg(guard.as_deref().unwrap_or_default());
-        act.command.arg(durable::ends_task(changes)).arg(format::millis(Some(now)));
-        changes.iter().try_for_each(|change| act.add(change, now))?;
-        match act.run(&self.link, Repeat::Never).await? {
-            Some(stamp) => task.lock().advance(key, changes, stamp).map(|()| true),
-            None => Ok(false),
+        let Proposal { changes, guard, notes } = proposal;
+        if changes.iter().any(format::needs_format_2) {
+            deadline.limit(self.link.leave_format_1()).await?;
         }
+        let mut act = Act::on_task("commit", key, self.ages);
+        act.command.arg(&task.lock().stamp).arg(notes);
+        act.command.arg(guard.is_some()).arg(guard.as_deref().unwrap_or_default());
+        act.command.arg(durable::ends_task(changes)).arg(format::millis(Some(now)));
+        let notes = read_notes(notes)?;
+        changes.iter().try_for_each(|change| act.add(change, &notes, now))?;
+        let refusal = match deadline.see_through(turn, act.run_once(&self.link)).await {
+            Ok(Some((stamp, version))) => {
+                let mut copy = task.lock();
+                copy.advance(key, changes, stamp)?;
+                self.keep_watermark(name, &copy, version);
+                return Ok(true);
+            }
+            Err(Failure::Unknown(error)) => return Err(error),
+            Err(Failure::Refused(error)) => Err(error),
+            Ok(None) => Ok(false),
+        };
+        turn.notice(Notice::NotCommitted);
+        refusal
     }
 
-    async fn take_turn(&self, key: TaskKey<'_>, now: Time, turn: &mut dyn Turn) -> Result<(), Error> {
-        let (name, agent_name) = (format::name_of(key), key.agent.as_bytes());
-        let _held = self.task_locks.lock(&name).await;
-        let task = self.tasks.get(&name);
+    /// The task must be locked.
+    async fn take_turn(
+        &self,
+        (key, name): (TaskKey<'_>, &[u8]),
+        (now, deadline): (Time, Deadline),
+        turn: &mut dyn Turn,
+    ) -> Result<(), Error> {
+        let (task, agent_name) = (self.tasks.get(name), key.agent.as_bytes());
         let mut agent = turn.needs_agent().then(|| self.agents.get(agent_name));
         let (mut agent_held, mut conflicts) = (None, 0_u64);
         let mut must_queue = agent.as_ref().is_some_and(|agent| !agent.lock().is_whole);
         loop {
             if must_queue && agent_held.is_none() && agent.is_some() {
-                agent_held = Some(self.agent_locks.lock(agent_name).await);
+                agent_held =
+                    Some(deadline.limit(async { Ok(self.agent_locks.lock(agent_name).await) }).await?);
                 agent = Some(self.agents.get(agent_name));
             }
             must_queue = true;
-            let Some(proposal) = self.propose((key, &name), (&task, agent.as_ref()), now, turn).await? else {
-                continue;
-            };
+            let proposed = self.propose((key, name), (&task, agent.as_ref()), now, turn);
+            let Some(proposal) = deadline.limit(proposed).await? else { continue };
             if proposal.changes.is_empty() {
                 break;
             }
@@ -164,7 +212,7 @@ impl RedisStore {
                     continue;
                 }
             }
-            if self.commit(key, &task, &proposal, now).await? {
+            if self.commit((key, name), (&task, &proposal), (now, deadline), turn).await? {
                 break;
             }
             // Replicas that keep meeting are put out of step.
@@ -175,7 +223,7 @@ impl RedisStore {
         }
         let mut copy = task.lock();
         turn.committed(&mut copy.state);
-        self.keep_task(&name, &task, &copy);
+        self.keep_task(name, &task, &copy);
         Ok(())
     }
 
@@ -184,7 +232,7 @@ impl RedisStore {
         loop {
             let mut act = Act::on_task("journal", TaskKey { agent, task: "" }, self.ages);
             let asked = entry.lock().describe(&mut act.command);
-            let news = act.run(&self.link, Repeat::Harmless).await?;
+            let news = act.run(&self.link).await?;
             let mut copy = entry.lock();
             let is_whole = copy.absorb(&asked, news, Utc::now())?;
             self.agents.keep(agent.as_bytes(), &entry, copy.bytes());
@@ -215,30 +263,36 @@ impl RedisStore {
 #[async_trait]
 impl Store for RedisStore {
     async fn transact(&self, key: TaskKey<'_>, timing: Timing, turn: &mut dyn Turn) -> Result<(), Error> {
-        in_time(self.link.timeout, timing.patience, self.take_turn(key, timing.now, turn)).await
+        let (name, deadline) = (format::name_of(key), Deadline::after(self.link.timeout, timing.patience));
+        let _held = report(turn, deadline.limit(async { Ok(self.task_locks.lock(&name).await) }).await)?;
+        let outcome = self.take_turn((key, &name), (timing.now, deadline), turn).await;
+        report(turn, outcome)
     }
 
-    async fn agents_of(&self, task: &str) -> Result<Vec<String>, Error> {
-        in_time(self.link.timeout, None, async {
+    async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error> {
+        in_time(self.link.timeout, async {
             let prefix = format::pack([task]);
             let (first, last) = ([b"[", &*prefix].concat(), [b"(", &*prefix, b"\xff"].concat());
             let found = self.search("ZRANGEBYLEX", "names", [&first, &last]).await?;
-            let mut agents = Vec::new();
+            let mut agents = BTreeSet::new();
             for (shard, member) in &found {
                 let key = script::indexed(member)?;
                 // A tombstone that has just expired is still in the index, and must not cause a conflict.
                 let head = script::key(*shard, "task", &format::name_of(key));
                 if found.len() == 1 || self.link.read(cmd("EXISTS").arg(head)).await? {
-                    agents.push(key.agent.into());
+                    agents.insert(key.agent.into());
                 }
             }
-            Ok(agents)
+            let open =
+                self.approvals(None).await?.into_iter().filter(|approval| approval.is_open_in(task, now));
+            agents.extend(open.map(|approval| approval.agent_id));
+            Ok(Vec::from_iter(agents))
         })
         .await
     }
 
     async fn approvals(&self, agent: Option<&str>) -> Result<Vec<Approval>, Error> {
-        in_time(self.link.timeout, None, async {
+        in_time(self.link.timeout, async {
             if let Some(agent) = agent {
                 return self.approvals_of(agent).await;
             }
@@ -267,6 +321,6 @@ impl Store for RedisStore {
 
     async fn ping(&self) -> Result<(), Error> {
         self.link.check_fit()?;
-        in_time(self.link.timeout, None, self.link.claim()).await
+        in_time(self.link.timeout, self.link.claim()).await
     }
 }

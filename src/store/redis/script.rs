@@ -3,15 +3,17 @@
 use std::sync::LazyLock;
 
 use chrono::TimeDelta;
-use redis::{Arg, Cmd, FromRedisValue, Script, cmd};
+use redis::{Arg, Cmd, FromRedisValue, RedisResult, Script, cmd};
 use sha2::{Digest, Sha256};
 
-use super::link::{Link, Repeat, unavailable};
+use super::link::{Link, Repeat, unavailable, was_refused};
 use crate::model::{Error, Time};
 use crate::store::agent::{APPROVAL_GRACE, SPARE_AGE, SPARE_BYTES, SPARE_STEPS};
 use crate::store::durable::format::{self, Reader, pack};
+use crate::store::durable::in_time;
 use crate::store::memory::{MAX_TOMBSTONES, TOMBSTONE_AGE};
-use crate::store::{Change, TaskKey};
+use crate::store::notes::{NOTE_AGE, with_note};
+use crate::store::{Change, Note, TaskKey};
 
 /// Agents are spread over this many hash tags. Each tag has its own indexes, which can therefore
 /// change in the same atomic act as a task, on a cluster too.
@@ -61,6 +63,13 @@ impl Ages {
     }
 }
 
+pub(super) enum Failure {
+    /// The act had no effect.
+    Refused(Error),
+    /// It may have had.
+    Unknown(Error),
+}
+
 /// One call of the script. The act's own arguments are added to `command`.
 pub(super) struct Act {
     pub command: Cmd,
@@ -78,8 +87,8 @@ impl Act {
     fn new(act: &str, shard: u8, task: TaskKey<'_>, ages: Ages) -> Self {
         let (name, agent) = (format::name_of(task), task.agent.as_bytes());
         let keys: [(&[&str], &[u8]); 3] = [
-            (&["task", "steps", "holds"], &name),
-            (&["names", "active", "tombstones", "approvers"], &[]),
+            (&["task", "steps", "holds", "notes"], &name),
+            (&["names", "active", "tombstones", "approvers", "finished"], &[]),
             (&["agent", "journal", "stamps", "spare", "due", "held"], agent),
         ];
         let mut command = cmd("EVALSHA");
@@ -96,8 +105,8 @@ impl Act {
         Self { command }
     }
 
-    /// Adds a change to a commit made at `now`.
-    pub fn add(&mut self, change: &Change, now: Time) -> Result<(), Error> {
+    /// Adds a change to a commit made at `now`, on a task that has `notes`.
+    pub fn add(&mut self, change: &Change, notes: &[Note], now: Time) -> Result<(), Error> {
         let (command, entry) = (&mut self.command, format::entry(change));
         match change {
             Change::Record { step, counts_until } => {
@@ -115,7 +124,13 @@ impl Act {
             }
             Change::Release(action_id) => command.arg("release").arg(action_id),
             Change::MarkIncomplete => command.arg("mark").arg(format::INCOMPLETE),
-            Change::Inherit { .. } | Change::Adopt(_) => command.arg("note").arg(entry),
+            Change::MarkMissing(_) | Change::Link { .. } | Change::Inherit { .. } | Change::Adopt(_) => {
+                command.arg("entry").arg(entry)
+            }
+            Change::Note(note) => {
+                let json = serde_json::to_vec(&with_note(notes, note)).map_err(|_| format::damaged())?;
+                command.arg("notes").arg(json).arg(NOTE_AGE.num_milliseconds())
+            }
             Change::Approval(approval) => {
                 let until = approval.expires_at.checked_add_signed(APPROVAL_GRACE).unwrap_or(Time::MAX_UTC);
                 let json = serde_json::to_vec(approval).map_err(|_| format::damaged())?;
@@ -126,8 +141,24 @@ impl Act {
         Ok(())
     }
 
-    pub async fn run<T: FromRedisValue>(&self, link: &Link, repeat: Repeat) -> Result<T, Error> {
+    /// For an act that does no harm if it is repeated.
+    pub async fn run<T: FromRedisValue>(&self, link: &Link) -> Result<T, Error> {
         link.check_fit()?;
+        self.send(link, Repeat::Harmless).await.map_err(unavailable)
+    }
+
+    /// For any other. It waits far longer than a caller would, since only the reply tells what happened.
+    pub async fn run_once<T: FromRedisValue>(&self, link: &Link) -> Result<T, Failure> {
+        link.check_fit().map_err(Failure::Refused)?;
+        match in_time(10 * link.timeout, async { Ok(self.send(link, Repeat::Never).await) }).await {
+            Ok(Ok(reply)) => Ok(reply),
+            Ok(Err(error)) if was_refused(&error) => Err(Failure::Refused(unavailable(error))),
+            Ok(Err(error)) => Err(Failure::Unknown(unavailable(error))),
+            Err(late) => Err(Failure::Unknown(late)),
+        }
+    }
+
+    async fn send<T: FromRedisValue>(&self, link: &Link, repeat: Repeat) -> RedisResult<T> {
         match link.send(&self.command, repeat).await {
             // Sending the source itself reaches just the node that lacks it, and is remembered there.
             Err(error) if error.code() == Some("NOSCRIPT") => {
@@ -142,6 +173,5 @@ impl Act {
             }
             reply => reply,
         }
-        .map_err(unavailable)
     }
 }

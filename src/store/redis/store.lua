@@ -1,9 +1,9 @@
--- Every act on a task or an agent. What it stores is store format 1; see docs/stores.md.
+-- Every act on a task or an agent. What it stores is store format 2; see docs/stores.md.
 --
 -- The script has no flags line on purpose: a full server then refuses it only if its first write
 -- needs memory, which lets tasks be ended and swept.
 
-local head, steps, holds, names, active, tombstones, approvers,
+local head, steps, holds, notes, names, active, tombstones, approvers, finished,
   agent, journal, stamps, spare, due, held = unpack(KEYS)
 
 -- `stamp` is random. It marks whatever this call writes, so that a cache can tell the state that it
@@ -21,6 +21,9 @@ local HOUR = 3600000
 local PAGE_BYTES = 1048576
 -- A cache that is further behind than this reads the agent's journal again from its start.
 local MAX_STAMPS = 8192
+local MAX_ENDED = 20000
+-- A task keeps this many characters of the stamps of this many of its last commits.
+local SAMPLE, TRAIL = 4, 16
 
 local call = redis.call
 local time = call('TIME')
@@ -151,14 +154,19 @@ end
 
 local task
 local function load()
-  local fields = call('HMGET', head, 'stamp', 'mark', 'steps', 'holds', 'active', 'lapses')
+  local fields = call('HMGET', head, 'stamp', 'mark', 'steps', 'holds', 'active', 'lapses', 'birth', 'commits', 'trail')
   task = {
     stamp = fields[1] or '', mark = fields[2] or '',
     steps = tonumber(fields[3]) or 0, holds = tonumber(fields[4]) or 0,
     -- A tombstone does not lapse.
     active = tonumber(fields[5]) or 0, lapses = tonumber(fields[6]),
+    -- The stamp of its first commit. A task from format 1 has none, and goes by its name.
+    birth = fields[7] or fields[1] and name or '',
+    commits = tonumber(fields[8]) or 0, trail = fields[9] or '',
   }
 end
+
+local function version() return {task.birth, task.commits, task.trail:sub(1, SAMPLE), now} end
 
 -- Its time is up, or one of its keys is missing.
 local function has_lapsed()
@@ -166,8 +174,23 @@ local function has_lapsed()
     or call('LLEN', steps) ~= task.steps or call('HLEN', holds) ~= task.holds
 end
 
+-- Notes that this life of the task is over, so that no replica takes its absence for a loss. The member
+-- with no name has the time up to which such notes have been dropped.
+local function note_end()
+  call('ZADD', finished, now, task.birth)
+  local excess = math.max(call('ZCARD', finished) - MAX_ENDED, call('ZCOUNT', finished, '-inf', now - lifetime))
+  if excess > 1 then
+    local last = math.min(excess, 64) - 1
+    local horizon = math.max(call('ZRANGE', finished, last, last, 'WITHSCORES')[2], call('ZSCORE', finished, '') or 0)
+    call('ZREMRANGEBYRANK', finished, 0, last)
+    call('ZADD', finished, horizon, '')
+  end
+  call('PEXPIRE', finished, TOMBSTONE_AGE)
+end
+
 local function erase()
   call('UNLINK', head, steps, holds)
+  if task.birth ~= '' then note_end() end
   for _, index in ipairs({names, active, tombstones}) do call('ZREM', index, name) end
   release_all(task_prefix)
   load()
@@ -201,23 +224,59 @@ local function save()
     call('HDEL', head, 'lapses')
     call('ZREM', active, name)
   end
-  task.stamp = stamp
-  call('HSET', head, 'stamp', stamp, 'mark', task.mark, 'steps', task.steps, 'holds', task.holds)
+  if task.birth == '' then task.birth = stamp end
+  task.stamp, task.commits = stamp, task.commits + 1
+  task.trail = (stamp:sub(1, SAMPLE) .. task.trail):sub(1, SAMPLE * TRAIL)
+  call('HSET', head, 'stamp', stamp, 'mark', task.mark, 'steps', task.steps, 'holds', task.holds,
+    'birth', task.birth, 'commits', task.commits, 'trail', task.trail)
   touch()
 end
 
-local function bury()
+local function bury(mark)
   erase()
-  task.mark = 'expired'
+  task.mark = mark
   save()
   load()
 end
 
+-- Replaces a task that has lapsed with a mark. Says whether keys of it went missing before their time.
+local function bury_lapsed()
+  local is_loss = task.mark ~= 'expired' and not (task.lapses and task.lapses <= now + 1000)
+  bury(is_loss and 'incomplete' or 'expired')
+  return is_loss
+end
+
+local function entry_stamp(number) return (call('LINDEX', steps, number - 1) or ''):sub(1, #stamp) end
+
+-- Marks the task if it has less than the replica has seen of it, and says whether it did.
+local function mark_if_lost()
+  local birth, commits, sample, seen_at, length, last_entry = text(), number(), text(), number(), number(), text()
+  if birth == '' or task.mark ~= '' then return false end
+  local is_lost
+  if birth == task.birth then
+    local since = task.commits - commits
+    is_lost = since < 0
+      or commits > 0 and since < TRAIL and task.trail:sub(SAMPLE * since + 1, SAMPLE * (since + 1)) ~= sample
+      or (since > 0 or commits == 0) and length > 0 and entry_stamp(length) ~= last_entry
+  else
+    local horizon = math.max(call('ZSCORE', finished, '') or 0, now - TOMBSTONE_AGE + HOUR)
+    is_lost = seen_at > horizon and not call('ZSCORE', finished, birth)
+  end
+  if is_lost then
+    -- Ending the task must also settle it for the other replicas that have seen that life.
+    if task.birth == '' then task.birth = birth end
+    task.mark = 'incomplete'
+    save()
+    load()
+  end
+  return is_lost
+end
+
 -- Nothing if the cache is up to date; otherwise a page of the entries that it lacks, and the holds.
 local function read_task()
-  local known_stamp, from, entry_stamp = text(), number(), text()
+  local known_stamp, from, last_entry = text(), number(), text()
   if known_stamp == task.stamp then return false end
-  if from > 0 and (call('LINDEX', steps, from - 1) or ''):sub(1, #stamp) ~= entry_stamp then from = 0 end
+  if from > 0 and entry_stamp(from) ~= last_entry then from = 0 end
   local entries, bytes = {}, 0
   while from + #entries < task.steps and bytes < PAGE_BYTES do
     for _, entry in ipairs(call('LRANGE', steps, from + #entries, from + #entries + 31)) do
@@ -249,7 +308,8 @@ function changes.hold()
 end
 
 function changes.release() release(text()) end
-function changes.note() call('RPUSH', steps, stamp .. text()) end
+function changes.notes() call('SET', notes, text(), 'PX', text()) end
+function changes.entry() call('RPUSH', steps, stamp .. text()) end
 function changes.mark() task.mark = text() end
 function changes.approval() journal_approval(text(), number()) end
 changes.finish = erase
@@ -264,20 +324,25 @@ function acts.sync()
   local is_full = type(refusal) == 'table' and refusal.err ~= nil
   if is_full and not refusal.err:find('OOM') then return refusal end
   load()
-  if has_lapsed() then bury() end
+  local was_lost = has_lapsed() and bury_lapsed()
+  was_lost = mark_if_lost() or was_lost
   if is_activity and task.stamp ~= '' and task.active <= now then touch() end
   local news = read_task()
-  return {is_full and 1 or 0, news, ARGV[taken + 1] and read_journal(not is_full) or false}
+  return {
+    is_full and 1 or 0, was_lost and 1 or 0, version(), call('GET', notes) or '',
+    news, ARGV[taken + 1] and read_journal(not is_full) or false,
+  }
 end
 
 function acts.journal() return read_journal(false) end
 
--- Returns the task's new stamp, or nothing if the state has moved since it was read. `guard` changes
--- with each commit that depended on the agent's state; the others can be ordered after this one.
+-- Returns the task's new stamp and version, or nothing if the state has moved since it was read. `guard`
+-- changes with each commit that depended on the agent's state; the others can be ordered after this one.
 function acts.commit()
-  local known_stamp, is_guarded, guard, makes_room, at = text(), text() == '1', text(), text() == '1', number()
+  local known_stamp, known_notes = text(), text()
+  local is_guarded, guard, makes_room, at = text() == '1', text(), text() == '1', number()
   load()
-  if task.stamp ~= known_stamp or has_lapsed() then return false end
+  if task.stamp ~= known_stamp or has_lapsed() or (call('GET', notes) or '') ~= known_notes then return false end
   if is_guarded and (call('HGET', agent, 'guard') or '') ~= guard then return false end
   if makes_room then call('UNLINK', steps) else try_write(call) end
   while ARGV[taken + 1] do changes[text()](at) end
@@ -287,7 +352,7 @@ function acts.commit()
     call('ZREM', due, serial)
     drop(serial)
   end
-  return task.stamp
+  return {task.stamp, version()}
 end
 
 -- Says whether this call is the one that made the task a tombstone.
@@ -296,7 +361,7 @@ function acts.sweep()
   load()
   if task.stamp == '' and not has_lapsed() then erase() end
   if task.stamp ~= known_stamp or not task.lapses or task.active > now - max_age then return 0 end
-  bury()
+  bury('expired')
   return 1
 end
 
@@ -315,7 +380,7 @@ end
 function acts.tidy()
   load()
   if has_lapsed() then
-    bury()
+    bury('expired')
   elseif task.stamp == '' or (call('ZREVRANK', tombstones, name) or 0) >= MAX_TOMBSTONES then
     erase()
   else

@@ -13,6 +13,24 @@ const PARTLY_READ: &str = "?";
 /// The task's stamp, mark and length; where the entries start; a page of them; and the holds.
 pub(super) type TaskNews = (String, Vec<u8>, usize, usize, Vec<Vec<u8>>, Vec<Vec<u8>>);
 
+/// Where a task stands: the name of this life of it, empty if there is none; how many commits that has
+/// had; a sample of the last one's stamp; and the time by the clock of Redis.
+pub(super) type Version = (Vec<u8>, u64, String, i64);
+
+/// How much of a task this replica has seen. It is kept when the copy is not, so that a loss is noticed.
+#[derive(Default)]
+pub(super) struct Watermark {
+    version: Version,
+    entries: usize,
+    entry_stamp: Vec<u8>,
+}
+
+impl Watermark {
+    pub fn describe(&self, command: &mut Cmd) {
+        command.arg(&self.version).arg(self.entries).arg(&self.entry_stamp);
+    }
+}
+
 #[derive(Default)]
 pub(super) struct TaskCopy {
     pub state: TaskState,
@@ -27,6 +45,11 @@ pub(super) struct TaskCopy {
 impl TaskCopy {
     pub fn describe(&self, command: &mut Cmd) {
         command.arg(&self.stamp).arg(self.entries).arg(&self.entry_stamp);
+    }
+
+    /// Of a whole copy, which is at `version`.
+    pub fn watermark(&self, version: Version) -> Watermark {
+        Watermark { version, entries: self.entries, entry_stamp: self.entry_stamp.clone() }
     }
 
     /// Says whether the copy is now whole.
@@ -58,7 +81,11 @@ impl TaskCopy {
         for change in changes {
             copy.state.apply(key, change)?;
             match change {
-                Change::Record { .. } | Change::Inherit { .. } | Change::Adopt(_) => {
+                Change::Record { .. }
+                | Change::MarkMissing(_)
+                | Change::Link { .. }
+                | Change::Inherit { .. }
+                | Change::Adopt(_) => {
                     (copy.entries, copy.entry_stamp) = (copy.entries + 1, stamp.clone().into_bytes())
                 }
                 Change::End => copy.entries = 0,

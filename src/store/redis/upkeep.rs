@@ -6,9 +6,8 @@ use chrono::TimeDelta;
 use futures_util::future::join_all;
 
 use super::RedisStore;
-use super::link::Repeat;
-use super::script::{self, Act, SHARDS};
-use super::task_copy::TaskCopy;
+use super::script::{self, Act, Failure, SHARDS};
+use super::task_copy::{TaskCopy, Watermark};
 use crate::model::Error;
 use crate::store::Flush;
 use crate::store::durable::in_time;
@@ -40,24 +39,24 @@ impl RedisStore {
         tokio::join!(self.link.watch(), tidy, age_caches);
     }
 
-    async fn run<T: redis::FromRedisValue>(&self, act: &Act, repeat: Repeat) -> Result<T, Error> {
-        in_time(self.link.timeout, None, act.run(&self.link, repeat)).await
+    async fn run<T: redis::FromRedisValue>(&self, act: &Act) -> Result<T, Error> {
+        in_time(self.link.timeout, act.run(&self.link)).await
     }
 
     async fn idle(&self, shard: u8, age: TimeDelta, most: usize) -> Result<Vec<Vec<u8>>, Error> {
         let mut act = Act::on_shard("idle", shard, self.ages);
         act.command.arg(age.num_milliseconds()).arg(most);
-        self.run(&act, Repeat::Harmless).await
+        self.run(&act).await
     }
 
     async fn tidy(&self, shard: u8) -> Result<(), Error> {
         let mut old_tombstones = Act::on_shard("old_tombstones", shard, self.ages);
         old_tombstones.command.arg(BATCH);
         loop {
-            let mut members: Vec<Vec<u8>> = self.run(&old_tombstones, Repeat::Harmless).await?;
+            let mut members: Vec<Vec<u8>> = self.run(&old_tombstones).await?;
             members.extend(self.idle(shard, self.ages.lifetime, BATCH).await?);
             let tidied = members.iter().map(|member| async {
-                self.run(&Act::on_task("tidy", script::indexed(member)?, self.ages), Repeat::Harmless).await
+                self.run(&Act::on_task("tidy", script::indexed(member)?, self.ages)).await
             });
             if !join_all(tidied).await.contains(&Ok(true)) {
                 return Ok(());
@@ -92,19 +91,27 @@ impl RedisStore {
         let (key, mut copy) = (script::indexed(member)?, TaskCopy::default());
         loop {
             let mut sync = Act::on_task("sync", key, self.ages);
-            copy.describe(sync.command.arg(false));
-            let (_, news, _): super::Synced = self.run(&sync, Repeat::Harmless).await?;
+            Watermark::default().describe(sync.command.arg(false));
+            copy.describe(&mut sync.command);
+            let (.., news, _): super::Synced = self.run(&sync).await?;
             if copy.absorb(key, news)? {
                 break;
             }
         }
         let mut sweep = Act::on_task("sweep", key, self.ages);
         sweep.command.arg(&copy.stamp).arg(max_age.num_milliseconds());
-        // A late yes is still a yes, and nobody else will flush the task.
-        let is_ours = in_time(10 * self.link.timeout, None, sweep.run(&self.link, Repeat::Never)).await?;
-        if is_ours {
-            flush(key, &copy.state);
+        match sweep.run_once(&self.link).await {
+            Ok(is_ours) => {
+                if is_ours {
+                    flush(key, Some(&copy.state));
+                }
+                Ok(is_ours)
+            }
+            Err(Failure::Refused(error)) => Err(error),
+            Err(Failure::Unknown(error)) => {
+                flush(key, None);
+                Err(error)
+            }
         }
-        Ok(is_ours)
     }
 }

@@ -57,8 +57,10 @@ async fn a_retried_record_counts_once(backend: Backend) {
     fleet.restart().await;
     assert_eq!(fleet.next().record(with_id("x", model())).await["step"], 1);
     assert_eq!(fleet.next().post("/record", json!({"step": with_id("x", exec())})).await.status, 422);
+    fleet.expect(model(), INCOMPLETE).await;
+    assert_eq!(fleet.next().record(with_id("z", exec())).await["step"], 2);
     fleet.expect(model(), ALLOWED).await;
-    assert_eq!(fleet.next().record(with_id("y", model())).await["step"], 2);
+    assert_eq!(fleet.next().record(with_id("y", model())).await["step"], 3);
     fleet.expect(model(), OVER_RATE).await;
 }
 

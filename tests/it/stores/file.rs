@@ -97,7 +97,7 @@ async fn the_directory_is_private_and_takes_one_process() {
 async fn a_store_that_cannot_be_trusted_is_refused_and_left_alone() {
     let scratch = Scratch::new();
     for (name, format, database, complaint) in [
-        ("newer", "2\n", "of the future", "store format 2"),
+        ("newer", "99\n", "of the future", "store format 99"),
         ("foreign", "mp3\n", "music", "format version"),
         ("emptied", "1\n", "", "missing or empty"),
         ("damaged", "1\n", "not a database", "tasks.redb cannot be opened"),
@@ -107,6 +107,7 @@ async fn a_store_that_cannot_be_trusted_is_refused_and_left_alone() {
         let said = refusal(&format!("file:{}", scratch.path(name)));
         assert!(said.contains(complaint), "{said}");
         assert_eq!(std::fs::read_to_string(file).unwrap(), database);
+        assert_eq!(std::fs::read_to_string(scratch.path(&format!("{name}/format"))).unwrap(), format);
     }
     assert!(refusal(&format!("file:{}", scratch.write("plain", "a file"))).contains("directory"));
     for unknown in ["file:", "", "sqlite:x"] {

@@ -130,12 +130,12 @@ async fn a_cache_notices_lost_writes_and_a_flush() {
     for step in [secret_read(), model(), model()] {
         fleet.replicas[0].record(step).await;
     }
-    fleet.expect(exec(), UNGATED).await;
-    fleet.expect(send(), TAINTED).await;
-    fleet.expect(model(), OVER_RATE).await;
+    fleet.expect(exec(), [UNGATED[0], INCOMPLETE[0]]).await;
+    fleet.expect(send(), [TAINTED[0], INCOMPLETE[0]]).await;
+    fleet.expect(model(), [OVER_RATE[0], INCOMPLETE[0]]).await;
 
     fleet.redis().run::<()>(&["FLUSHALL"]);
-    fleet.expect(model(), ["task_not_started"]).await;
+    fleet.expect(model(), [INCOMPLETE[0], "task_not_started"]).await;
 }
 
 #[tokio::test]

@@ -192,8 +192,8 @@ async fn a_server_that_may_evict_or_is_in_a_newer_format_is_refused() {
     let mut fleet = Fleet::start(Backend::redis(&silent).await, policies(9), &[]).await;
     fleet.expect(send(), ALLOWED).await;
 
-    fleet.redis().run::<()>(&["SET", "pathwarden:format", "2"]);
-    assert!(refusal(&fleet.backend.url()).contains("store format 2"));
+    fleet.redis().run::<()>(&["SET", "pathwarden:format", "99"]);
+    assert!(refusal(&fleet.backend.url()).contains("store format 99"));
     let (server, body) = (fleet.next(), json!({"intended": send()}));
     let refuses = async || attempt(server, "/evaluate", body.clone()).await.is_none().then_some(());
     eventually("a running replica notices", refuses).await;

@@ -1,5 +1,7 @@
 //! The JSON routes, which clients of `kyvvu serve` can call unchanged.
 
+mod salvage;
+
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +29,8 @@ const BODY_TIME: Duration = Duration::from_secs(30);
 const STRANGER_TIME: Duration = Duration::from_secs(1);
 const STRANGER_BYTES: usize = 64 << 10;
 
+const RECORD: &str = "Record";
+
 type Service = State<Arc<Shared>>;
 
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
@@ -49,6 +53,7 @@ impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         let status = match &error {
             Error::TooLarge { field, .. } if field == "request" => StatusCode::PAYLOAD_TOO_LARGE,
+            Error::Invalid { field, .. } if field == "Content-Type" => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Error::Invalid { .. } | Error::TooLarge { .. } => StatusCode::UNPROCESSABLE_ENTITY,
             Error::Full(_) => StatusCode::TOO_MANY_REQUESTS,
             Error::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
@@ -110,22 +115,25 @@ pub(crate) fn check_origin(headers: &HeaderMap) -> Result<(), Error> {
     }
 }
 
-/// Reads a body. An oversize one is read on for a while and dropped, because many clients see no
+/// Reads up to `most` of a body into `bytes`. An oversize one is read on for a while and dropped, because many clients see no
 /// reply until they have finished sending.
-async fn read_body(mut body: axum::body::Body, limits: &Limits) -> Result<Vec<u8>, Error> {
-    let (mut bytes, mut length) = (Vec::new(), 0_usize);
-    while length <= limits.request_bytes.saturating_add(64 << 20)
+async fn read_body(
+    mut body: axum::body::Body,
+    bytes: &mut Vec<u8>,
+    most: usize,
+    limits: &Limits,
+) -> Result<(), Error> {
+    let mut length = 0_usize;
+    while length <= most.saturating_add(64 << 20)
         && let Some(frame) = body.frame().await
     {
         let frame =
             frame.map_err(|error| Error::invalid("request", format!("could not be read: {error}")))?;
         let data = frame.data_ref().map_or(&[][..], |data| data);
         length = length.saturating_add(data.len());
-        if length <= limits.request_bytes {
-            bytes.extend_from_slice(data);
-        }
+        bytes.extend_from_slice(data.get(..most - bytes.len()).unwrap_or(data));
     }
-    if length > limits.request_bytes { Err(limits.request_too_large()) } else { Ok(bytes) }
+    if length > limits.request_bytes { Err(limits.request_too_large()) } else { Ok(()) }
 }
 
 /// Checks a POST, and reads its body with `read`.
@@ -148,22 +156,31 @@ async fn accept<T>(
             return Err(error.into());
         }
     };
-    let refuse = |error| shared.decider.refuse(&call, None, error);
-    let limits = &shared.decider.settings().limits;
+    let (limits, mut bytes) = (&shared.decider.settings().limits, Vec::new());
+    let most = if method == RECORD { limits.readable_bytes() } else { limits.request_bytes };
     let too_slow = |_| Err(Error::invalid("request", "its body did not arrive in time"));
-    let bytes = tokio::time::timeout(BODY_TIME, read_body(body, limits))
-        .await
+    let arrived = tokio::time::timeout(BODY_TIME, read_body(body, &mut bytes, most, limits)).await;
+    let request = arrived
         .unwrap_or_else(too_slow)
-        .map_err(refuse)?;
-    let media_type = parts.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
-    if !media_type.is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json")) {
-        let error = refuse(Error::invalid("Content-Type", "must be application/json"));
-        return Err(Refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, error));
-    }
-    let request =
-        limits.parse_object("body", &bytes).and_then(|mut members| read(&mut members)).map_err(refuse)?;
+        .and_then(|()| check_media_type(&parts.headers))
+        .and_then(|()| read(&mut limits.parse_object("body", &bytes)?));
     // The clock is read once the body is in, so that sending slowly cannot hold it back.
-    Ok((call.again(), request))
+    let call = call.again();
+    match request {
+        Ok(request) => Ok((call, request)),
+        Err(error) if method == RECORD => {
+            Err(shared.decider.refuse_record(&call, salvage::named_in(&bytes), error).await.into())
+        }
+        Err(error) => Err(shared.decider.refuse(&call, None, error).into()),
+    }
+}
+
+fn check_media_type(headers: &HeaderMap) -> Result<(), Error> {
+    let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    match media_type.is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json")) {
+        true => Ok(()),
+        false => Err(Error::invalid("Content-Type", "must be application/json")),
+    }
 }
 
 fn step_of(members: &mut Members, key: &str) -> Result<Behavior, Error> {
@@ -230,11 +247,12 @@ async fn record(State(shared): Service, request: Request) -> Result<Response, Re
         output: Option<Object>,
     }
     let read = |members: &mut Members| Ok((step_of(members, "step")?, context_of(members)?));
-    let (call, (step, context)) = accept(&shared, "Record", request, read).await?;
-    let recorded = shared.decider.record(&call, &step, &context).await?;
+    let (call, (step, context)) = accept(&shared, RECORD, request, read).await?;
+    let task_id = step.task_id.clone();
+    let recorded = shared.decider.record(&call, step, context).await?;
     Ok(reply(&Body {
         step: recorded.number,
-        task_id: &step.task_id,
+        task_id: &task_id,
         result: recorded.result,
         output: recorded.output,
     }))

@@ -1,0 +1,150 @@
+//! The decider as front ends meet it. A call that has begun is finished, and its changes announced,
+//! even if its caller hangs up or stops waiting.
+
+use std::borrow::Cow;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::task::Poll;
+
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::caller::EarlyAnswer;
+use super::{Call, Decider, Evaluated, Evaluation, Event, Recorded, RefusedRecord};
+use crate::model::{Approval, Behavior, Error, EvalContext};
+use crate::store::TaskKey;
+
+/// Its methods take the place of the decider's own for every call that can change something.
+#[derive(Clone)]
+pub(crate) struct SharedDecider {
+    decider: Arc<Decider>,
+    /// The calls that had to wait, as for a disk.
+    waiting: TaskTracker,
+    cut_off: CancellationToken,
+}
+
+impl Deref for SharedDecider {
+    type Target = Arc<Decider>;
+
+    fn deref(&self) -> &Arc<Decider> {
+        &self.decider
+    }
+}
+
+fn shutting_down() -> Error {
+    Error::Unavailable("the service stopped before the call was finished".into())
+}
+
+impl SharedDecider {
+    pub fn new(decider: Decider) -> Self {
+        Self { decider: Arc::new(decider), waiting: TaskTracker::new(), cut_off: CancellationToken::new() }
+    }
+
+    /// Runs `work` here if it need not wait, and otherwise in a task of its own. If the store fails
+    /// or is late, the caller is answered at once, and `record` is missing until the store has it.
+    async fn finish<T: Send + 'static, F: Future<Output = Result<T, Error>> + Send + 'static>(
+        &self,
+        call: &Call,
+        record: Option<RefusedRecord>,
+        work: impl FnOnce(Arc<Decider>, Call) -> F,
+    ) -> Result<T, Error> {
+        let ((failure, mut failed), decider, plain) =
+            (oneshot::channel(), Arc::clone(&self.decider), call.clone());
+        let early_answer = EarlyAnswer::new(move |error| {
+            let key = record.as_ref().and_then(RefusedRecord::key);
+            if let Some((key, record)) = key.zip(record.as_ref()) {
+                decider.unsaved.add(key, record.missing_step(), plain.now);
+            }
+            decider.emit(Event::Refused { call: &plain, key, error: &error });
+            let _ = failure.send(error);
+        });
+        let call = Call { early_answer: Some(early_answer), ..call.clone() };
+        let mut work = Box::pin(work(Arc::clone(&self.decider), call));
+        if let Poll::Ready(outcome) = futures_util::poll!(&mut work) {
+            return outcome;
+        }
+        let finished = self.waiting.spawn(self.cut_off.clone().run_until_cancelled_owned(work));
+        tokio::select! {
+            biased;
+            Ok(error) = &mut failed => Err(error),
+            outcome = finished => outcome.ok().flatten().unwrap_or_else(|| Err(shutting_down())),
+        }
+    }
+
+    pub async fn evaluate(&self, call: &Call, request: Evaluation<'_>) -> Result<Evaluated, Error> {
+        let (step, context) =
+            (Cow::Owned(request.step.into_owned()), Cow::Owned(request.context.into_owned()));
+        let request = Evaluation { step, context, ..request };
+        self.finish(call, None, async move |decider, call| decider.evaluate(&call, request).await).await
+    }
+
+    pub async fn record(&self, call: &Call, step: Behavior, context: EvalContext) -> Result<Recorded, Error> {
+        let record = Some(RefusedRecord::of(&step));
+        self.finish(call, record, async move |decider, call| decider.record(&call, &step, &context).await)
+            .await
+    }
+
+    /// For a step that will run only if this succeeds, so that a refusal leaves nothing missing.
+    pub async fn record_before_running(&self, call: &Call, step: Behavior) -> Result<Recorded, Error> {
+        let work = async move |decider: Arc<Decider>, call| {
+            let recorded = decider.try_record(&call, &step, &EvalContext::default()).await;
+            recorded.map_err(|error| decider.refuse(&call, Some(super::key_of(&step)), error))
+        };
+        self.finish(call, None, work).await
+    }
+
+    pub async fn refuse_record(&self, call: &Call, record: RefusedRecord, error: Error) -> Error {
+        let work =
+            async move |decider: Arc<Decider>, call| Ok(decider.refuse_record(&call, &record, error).await);
+        self.finish(call, None, work).await.unwrap_or_else(|error| error)
+    }
+
+    pub async fn release(&self, call: &Call, key: TaskKey<'_>, action_id: &str) -> Result<(), Error> {
+        let [agent, task, action_id] = [key.agent, key.task, action_id].map(String::from);
+        let work = async move |decider: Arc<Decider>, call| {
+            decider.release(&call, TaskKey { agent: &agent, task: &task }, &action_id).await
+        };
+        self.finish(call, None, work).await
+    }
+
+    pub async fn end_task(&self, call: &Call, key: TaskKey<'_>) -> Result<(), Error> {
+        let [agent, task] = [key.agent, key.task].map(String::from);
+        let work = async move |decider: Arc<Decider>, call| {
+            decider.end_task(&call, TaskKey { agent: &agent, task: &task }).await
+        };
+        self.finish(call, None, work).await
+    }
+
+    pub async fn end_task_by_id(&self, call: &Call, task: &str) -> Result<(), Error> {
+        let task = String::from(task);
+        self.finish(call, None, async move |decider, call| decider.end_task_by_id(&call, &task).await).await
+    }
+
+    pub async fn resolve_approval(
+        &self,
+        call: &Call,
+        agent: Option<&str>,
+        id: &str,
+        approve: bool,
+        resolution: &str,
+    ) -> Result<Approval, Error> {
+        let (agent, [id, resolution]) = (agent.map(String::from), [id, resolution].map(String::from));
+        let work = async move |decider: Arc<Decider>, call| {
+            decider.resolve_approval(&call, agent.as_deref(), &id, approve, &resolution).await
+        };
+        self.finish(call, None, work).await
+    }
+
+    /// Waits until no call is being finished.
+    pub async fn settled(&self) {
+        self.waiting.close();
+        self.waiting.wait().await;
+    }
+
+    /// Gives up on the calls that are still waiting. The observers hear of each whose outcome is unknown.
+    pub async fn cut_off(&self) {
+        self.cut_off.cancel();
+        self.settled().await;
+    }
+}

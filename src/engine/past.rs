@@ -1,0 +1,105 @@
+//! What is remembered for a decision, and the ways in which its steps in flight may turn out.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::model::{Behavior, Time};
+use crate::policy::Plans;
+use crate::rules::{Cells, Seen, Segment, Steps, Timeline};
+
+/// With up to this many steps in flight, a policy is tried on every subset of them.
+const MAX_EXACT: usize = 6;
+
+/// One task's steps.
+pub(crate) struct Path<'a> {
+    /// The monitors, after the recorded steps.
+    pub cells: &'a Cells,
+    pub recorded: &'a dyn Steps,
+    /// In order of admission.
+    pub in_flight: &'a [Arc<Behavior>],
+    /// Set for a task above the one that is judged.
+    pub task_id: Option<&'a str>,
+}
+
+pub(crate) struct Past<'a> {
+    pub own: Path<'a>,
+    /// The tasks above a subtask, the furthest first.
+    pub inherited: Vec<Path<'a>>,
+    /// The monitors that span a subtask's lineage, after all the recorded steps.
+    pub lineage_cells: &'a Cells,
+    pub agent_cells: &'a Cells,
+    /// The intended step's own hold among `agent_cells`, when it is judged again.
+    pub own_hold: Option<u64>,
+}
+
+impl<'a> Past<'a> {
+    fn paths(&self) -> impl Iterator<Item = &Path<'a>> {
+        self.inherited.iter().chain([&self.own])
+    }
+
+    /// The timeline in which no step in flight runs.
+    pub(super) fn completed(&self) -> Timeline<'a> {
+        let segment = |&Path { cells, recorded, task_id, .. }: &Path<'a>| Segment {
+            cells: Cow::Borrowed(cells),
+            recorded,
+            in_flight: Vec::new(),
+            task_id,
+        };
+        Timeline {
+            segments: self.paths().map(segment).collect(),
+            lineage_cells: Cow::Borrowed(self.lineage_cells),
+        }
+    }
+
+    /// What a policy must pass beside the completed steps. Within one trial, each condition is taken
+    /// on whichever timeline is worst for the step.
+    ///
+    /// Few steps in flight give a trial for each subset, which is exact. More give a single trial
+    /// with the subsets that can be some condition's worst, which can only err towards a violation.
+    pub(super) fn trials(&self, plans: Plans<'_>, now: Time) -> Vec<Vec<Timeline<'a>>> {
+        let count: usize = self.paths().map(|path| path.in_flight.len()).sum();
+        if count <= MAX_EXACT {
+            let subset = |bits: u32| vec![self.with(plans, now, true, |place, _| bits >> place & 1 == 1)];
+            return (1..1 << count).map(subset).collect();
+        }
+        let with = |runs: &dyn Fn(usize, &Behavior) -> bool| self.with(plans, now, false, runs);
+        // A count or a taint is at its worst with none or all, and a rule on the last step with just one.
+        let mut timelines = vec![self.completed(), with(&|_, _| true)];
+        timelines.extend((0..count).map(|only| with(&|place, _| place == only)));
+        // A run of one type is longest without the steps of other types, and shortest with them alone.
+        let types: BTreeSet<_> =
+            self.paths().flat_map(|path| path.in_flight).map(|step| step.step_type).collect();
+        for &step_type in types.iter().filter(|_| types.len() > 1) {
+            timelines
+                .extend([true, false].map(|same| with(&|_, step| (step.step_type == step_type) == same)));
+        }
+        vec![timelines]
+    }
+
+    /// The timeline in which the steps in flight that `runs` picks are recorded `now`. Unless every
+    /// subset is tried, they are shown to the monitors as steps that must grant nothing.
+    fn with(
+        &self,
+        plans: Plans<'_>,
+        now: Time,
+        is_exact: bool,
+        runs: impl Fn(usize, &Behavior) -> bool,
+    ) -> Timeline<'a> {
+        let seen = |step, position: u32| Seen { step, position, at: now, hold: (!is_exact).then_some(0) };
+        let Timeline { mut segments, mut lineage_cells } = self.completed();
+        let (mut places, mut length) = (0.., segments.iter().map(Segment::length).sum::<u32>());
+        for (path, segment) in self.paths().zip(&mut segments) {
+            for (step, _) in path.in_flight.iter().zip(&mut places).filter(|(step, place)| runs(*place, step))
+            {
+                segment.in_flight.push(step);
+                plans.observe_in_task(&seen(step, segment.length()), segment.cells.to_mut());
+                if plans.spans_lineage() && !self.inherited.is_empty() {
+                    length += 1;
+                    plans.observe_in_lineage(&seen(step, length), lineage_cells.to_mut());
+                }
+            }
+        }
+        Timeline { segments, lineage_cells }
+    }
+}

@@ -1,0 +1,54 @@
+//! Finds the path policies that a step violates, whatever becomes of the steps in flight.
+
+use super::{Past, explain};
+use crate::model::Object;
+use crate::policy::{Plans, Policy};
+use crate::rules::Check;
+
+pub(super) struct Violation {
+    /// The policy's place in the set.
+    pub place: usize,
+    pub details: Box<Object>,
+    /// The condition tree as text, if an explanation is wanted.
+    pub tree: String,
+}
+
+/// Collects the violated policies, each with the details of the first timeline that it failed on.
+pub(super) struct Violations {
+    pub found: Vec<Violation>,
+    pub explain: bool,
+}
+
+impl Violations {
+    pub fn find(&mut self, place: usize, policy: &Policy, check: &Check<'_>) {
+        if let Err(slot) = self.found.binary_search_by_key(&place, |violation| violation.place)
+            && !matches!(policy.condition.passes(check), Ok(true))
+        {
+            let trace = policy.condition.trace(check);
+            let tree = if self.explain { explain::tree(&trace) } else { String::new() };
+            self.found.insert(slot, Violation { place, details: Box::new(trace.details()), tree });
+        }
+    }
+
+    /// Tries the `candidates`, each with its place. `check` is left on the completed steps.
+    pub fn find_along<'p, 'a>(
+        &mut self,
+        past: &Past<'p>,
+        plans: Plans<'_>,
+        candidates: impl Iterator<Item = (usize, &'a Policy)> + Clone,
+        check: &mut Check<'p>,
+    ) {
+        check.timelines = vec![past.completed()];
+        candidates.clone().for_each(|(place, policy)| self.find(place, policy, check));
+        let on_history = candidates.filter(|(_, policy)| !policy.needs.monitors.is_empty());
+        if on_history.clone().next().is_none() {
+            return;
+        }
+        let completed = std::mem::take(&mut check.timelines);
+        for timelines in past.trials(plans, check.now) {
+            check.timelines = timelines;
+            on_history.clone().for_each(|(place, policy)| self.find(place, policy, check));
+        }
+        check.timelines = completed;
+    }
+}
