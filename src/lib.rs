@@ -59,6 +59,8 @@ mod audit;
 mod cli;
 #[cfg(feature = "service")]
 mod front;
+#[cfg(all(test, feature = "service"))]
+mod simulation;
 
 #[cfg(feature = "service")]
 #[doc(hidden)]

@@ -137,7 +137,7 @@ impl Decider {
         let owner = async {
             self.settings.limits.check_id("task_id", task)?;
             call.caller.require_role(&[Role::Agent])?;
-            let mut agents = self.store.agents_of(task, call.now).await?;
+            let mut agents = self.agents_of(task, call.now).await?;
             agents.retain(|agent| call.caller.is_bound_to(agent));
             match agents.len() {
                 0 | 1 => Ok(agents.pop()),

@@ -43,6 +43,8 @@ enum Found {
     Gone,
     /// It lacks steps for good, or cannot keep track of the subtask.
     Incomplete,
+    /// Two tasks inherit from each other. An earlier task with the subtask's id is not the subtask.
+    Itself,
 }
 
 impl Update {
@@ -102,8 +104,8 @@ fn parent_of(step: &Behavior) -> Result<Option<TaskKey<'_>>, Error> {
 }
 
 /// Puts the ancestors of the task at `place` before it in `updates`, with whatever steps of theirs it has.
-fn add_ancestors_of(task: &TaskState, mut place: usize, subtask: TaskKey<'_>, updates: &mut Vec<Update>) {
-    for above in task.ancestors().iter().rev().filter(|above| above.id.key() != subtask) {
+fn add_ancestors_of(task: &TaskState, mut place: usize, updates: &mut Vec<Update>) {
+    for above in task.ancestors().iter().rev() {
         let known = updates.iter().position(|update| update.id == above.id).unwrap_or_else(|| {
             updates.insert(place, Update::new(above.id.clone(), above.state));
             place
@@ -201,6 +203,7 @@ impl Decider {
             updates = self.take_turn(call, id.key(), false, decide, |_, _| ()).await?;
             read.push(id);
         }
+        updates.retain(|update| update.found != Found::Itself);
         Ok(updates)
     }
 
@@ -222,6 +225,10 @@ impl Decider {
             update.found = ended.unwrap_or(if was_swept { Found::Incomplete } else { Found::Gone });
             return Ok((updates, Vec::new()));
         }
+        if update.id.key() == subtask {
+            update.found = Found::Itself;
+            return Ok((updates, Vec::new()));
+        }
         let adopted = Subtask { agent: subtask.agent.into(), task: subtask.task.into() };
         let is_new = !task.subtasks().contains(&adopted);
         let has_room = !is_new || self.check_task_has_room(task.subtasks().len()).is_ok();
@@ -231,7 +238,7 @@ impl Decider {
         update.add_steps(task.steps());
         (update.state, update.in_flight) = (AncestorState::Running, task.in_flight().to_vec());
         update.missing = self.missing_step(update.id.key(), task, call.now);
-        add_ancestors_of(task, place, subtask, &mut updates);
+        add_ancestors_of(task, place, &mut updates);
         Ok((updates, Vec::from_iter((is_new && has_room).then_some(Change::Adopt(adopted)))))
     }
 

@@ -1,7 +1,7 @@
 //! Marks a task whose Record was refused. The step has run all the same, so what follows it cannot
 //! be judged until it is recorded.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
@@ -126,7 +126,7 @@ impl Decider {
         });
         let agents = match given(&record.agent_id) {
             Some(agent) => vec![agent.into()],
-            None => self.store.agents_of(task, call.now).await.unwrap_or_default(),
+            None => self.agents_of(task, call.now).await.unwrap_or_default(),
         };
         for key in agents.iter().map(|agent| TaskKey { agent, task }) {
             if self.check_access(call, key, roles).is_ok() {
@@ -178,6 +178,15 @@ impl Decider {
             }
         };
         self.take_turn(call, key, false, decide, announce).await.map(drop)
+    }
+
+    /// The agents that have a task of this id, be it only a mark that the store has not taken yet.
+    pub(super) async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error> {
+        let mut agents = BTreeSet::from_iter(self.store.agents_of(task, now).await?);
+        agents.extend(
+            self.unsaved.marks.lock().0.keys().filter(|(_, own)| own == task).map(|(agent, _)| agent.clone()),
+        );
+        Ok(Vec::from_iter(agents))
     }
 
     /// A step that the task lacks because its Record was refused, whether or not the store knows yet.

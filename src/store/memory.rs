@@ -177,12 +177,20 @@ impl MemoryStore {
         agents.iter().for_each(|agent| self.with_agent(agent, now, |_| ()));
     }
 
-    /// Idle agents' windows slide on unseen, so they are looked at before room runs out.
-    fn room(&self, now: Time) -> usize {
-        let is_tight = self.used.load(Relaxed) > self.limit - self.limit / 8
-            || self.spare.load(Relaxed) > MAX_SPARE_BYTES;
-        if is_tight && self.tidied_at.swap(now.timestamp(), Relaxed) != now.timestamp() {
+    /// Idle agents' windows slide on unseen, so they are looked at when room runs out, at most once a
+    /// second. Says whether they were.
+    fn make_room(&self, now: Time) -> bool {
+        let is_due = self.tidied_at.swap(now.timestamp(), Relaxed) != now.timestamp();
+        if is_due {
             self.tidy_agents(now);
+        }
+        is_due
+    }
+
+    fn room(&self, now: Time) -> usize {
+        if self.used.load(Relaxed) > self.limit - self.limit / 8 || self.spare.load(Relaxed) > MAX_SPARE_BYTES
+        {
+            self.make_room(now);
         }
         self.limit.saturating_sub(self.used.load(Relaxed))
     }
@@ -238,7 +246,10 @@ impl MemoryStore {
                 slot.state = TaskState::marked(Standing::Incomplete);
             }
             slot.last_active = now;
-            let outcome = self.take_turn(key, now, room, &mut slot.state, turn);
+            let mut outcome = self.take_turn(key, now, room, &mut slot.state, turn);
+            if matches!(outcome, Err(Error::Full(_))) && self.make_room(now) {
+                outcome = self.take_turn(key, now, self.room(now), &mut slot.state, turn);
+            }
             let is_only_a_mark = is_new && slot.state.has_no_steps() && !slot.state.is_blank();
             if is_only_a_mark && self.used.load(Relaxed) > self.limit.saturating_add(MARK_HEADROOM_BYTES) {
                 self.overflow.mark(key, now);

@@ -26,6 +26,8 @@ pub(crate) use file::FileStore;
 pub(crate) use lineage::{Ancestor, AncestorId, AncestorState, Subtask};
 pub(crate) use memory::MemoryStore;
 pub(crate) use missing::MissingStep;
+#[cfg(test)]
+pub(crate) use monitors::STEPS_READ;
 pub(crate) use notes::Note;
 pub(crate) use overflow::OverflowMarks;
 pub(crate) use step::StoredStep;

@@ -5,6 +5,12 @@ use crate::model::{Behavior, Error, Time};
 use crate::policy::Plans;
 use crate::rules::{Cells, Seen};
 
+#[cfg(test)]
+thread_local! {
+    /// How many stored steps the monitors of single tasks have read on this thread.
+    pub(crate) static STEPS_READ: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Monitors {
     /// Of the plans that built them.
@@ -31,6 +37,8 @@ impl Monitors {
         now: Time,
     ) -> Result<(), Error> {
         self.adopt(plans);
+        #[cfg(test)]
+        STEPS_READ.set(STEPS_READ.get() + steps.len() - self.length as usize);
         self.read(key, steps, 0, |seen, cells| plans.observe_in_task(seen, cells))?;
         self.cells.expire(now);
         Ok(())

@@ -19,6 +19,7 @@ mod envoy;
 mod formats;
 mod grpc;
 mod http;
+mod in_flight;
 mod mcp;
 mod operations;
 mod privacy;

@@ -98,6 +98,7 @@ impl Proxy {
         intended.action_id.clone_from(&held.step.action_id);
         let decided = async {
             self.start_task(&held.task).await?;
+            self.catch_up(&held.task).await?;
             self.decisions.hold(&intended, held.traceparent.as_deref()).await
         };
         let why = match decided.await {
@@ -181,8 +182,26 @@ impl Proxy {
     pub(super) async fn record(&self, held: &Held, output: Option<Object>, is_cut: bool) -> Shown {
         self.try_record(held, output, is_cut).await.unwrap_or_else(|error| {
             tracing::error!(%error, tool = ?json::excerpt(&held.step.step_name), "a call that ran could not be recorded");
+            let mut unrecorded = held.task.unrecorded.lock();
+            if unrecorded.len() < self.settings.limits.task_in_flight {
+                let output = failure(json!({"message": "the result could not be recorded, and was withheld"}));
+                unrecorded.push(Behavior { output: Some(output), ..held.step.clone() });
+            }
             Shown::Withheld(format!("The call was made, but Pathwarden could not record it and withholds its result: {error}"))
         })
+    }
+
+    /// Records the calls that could not be when they ran, which lets their task go on.
+    async fn catch_up(&self, task: &Task) -> Result<(), Error> {
+        let steps = task.unrecorded.lock().clone();
+        for step in steps {
+            match self.decisions.record(&step, None).await {
+                Err(error @ Error::Unavailable(_)) => return Err(error),
+                // Any other refusal would come again, and the decider blocks the task for it.
+                _ => task.unrecorded.lock().retain(|other| other.action_id != step.action_id),
+            }
+        }
+        Ok(())
     }
 
     async fn try_record(&self, held: &Held, output: Option<Object>, was_cut: bool) -> Result<Shown, Error> {

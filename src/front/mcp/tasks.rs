@@ -37,11 +37,14 @@ pub(super) struct Task {
     start_name: &'static str,
     started: AtomicBool,
     wanted_until: Mutex<Instant>,
+    /// Calls that ran and could not be recorded. The task is blocked until they are.
+    pub unrecorded: Mutex<Vec<Behavior>>,
 }
 
 impl Task {
     fn new(id: String, start_name: &'static str) -> Arc<Self> {
-        Arc::new(Self { id, start_name, started: false.into(), wanted_until: Instant::now().into() })
+        let wanted_until = Instant::now().into();
+        Arc::new(Self { id, start_name, started: false.into(), wanted_until, unrecorded: Mutex::default() })
     }
 
     /// Stops keeping it alive. Its history stays until the sweeper puts a tombstone in its place.

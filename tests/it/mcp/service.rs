@@ -168,3 +168,19 @@ async fn a_match_past_the_cut_of_any_field_is_not_missed() {
     assert!(rig.run(call(2, "other"), late.clone()).await == answer(2, late));
     assert_eq!(rig.run(call(3, "pay_later"), said("short")).await, answer(3, said("short")));
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server; .ci/run runs it"]
+async fn a_call_that_could_not_be_recorded_is_recorded_before_the_next() {
+    let redis = crate::stores::redis_server::Redis::start(&[]).await;
+    let service = service(&["--store", &format!("redis://{}", redis.host())]).await;
+    let mut rig = Rig::through(&service).await;
+    rig.forward(call(1, "read_secret")).await;
+    redis.run::<()>(&["CONFIG", "SET", "min-replicas-to-write", "1"]);
+    assert_failed(&rig.reply(answer(1, said("s3cret"))).await, 1, "could not record it");
+    redis.run::<()>(&["CONFIG", "SET", "min-replicas-to-write", "0"]);
+
+    rig.run(call(2, "read_notes"), said("nothing")).await;
+    assert_denied(&rig.client.ask(call(3, "send")).await, "read_secret");
+    assert_eq!(names(&service, "t").await, ["mcp-proxy", "read_secret", "read_notes"]);
+}

@@ -254,3 +254,27 @@ async fn an_approval_lets_one_call_pass(backend: Backend) {
     end(fleet.next(), "t").await;
     assert!(pending(&fleet).await.is_empty());
 }
+
+#[tokio::test]
+async fn a_long_window_does_not_keep_what_only_a_short_one_counted() {
+    let window = |name: &str, seconds: u32| {
+        let params = json!({"step_type": "step.model", "property_filter": {"step_name": name}, "limit": 100, "window_seconds": seconds, "per": "agent"});
+        with(policy("window_limit", params), json!({"name": name}))
+    };
+    let server = Server::with_policies(
+        json!([window("rare", 86_400), window("tool", 1)]),
+        &["--max-memory-bytes", "300000"],
+    )
+    .await;
+    server.record(with(model(), json!({"step_name": "rare"}))).await;
+    // Each is counted for a second after its task has ended, and two do not fit at once.
+    let large =
+        json!({"step": with(model(), json!({"task_id": "large", "input": {"prompt": "x".repeat(160_000)}}))});
+    for _ in 0..2 {
+        eventually("there is room", async || {
+            (server.post("/record", large.clone()).await.status == 200).then_some(())
+        })
+        .await;
+        end(&server, "large").await;
+    }
+}

@@ -1,4 +1,4 @@
-//! Stores in format 1, which every later version must open. See tests/fixtures/store-v1/README.md.
+//! Stores in each format, which every later version must open. See the READMEs in tests/fixtures/.
 
 use super::contract::{deploy, needs_approval};
 use super::fleet::{Backend, Fleet};
@@ -6,14 +6,24 @@ use super::redis_server::Redis;
 use super::*;
 use crate::support::{Scratch, repository, secret_read, send};
 
-fn copy(name: &str, scratch: &Scratch, to: &str) {
-    scratch.write(to, std::fs::read(repository(&format!("tests/fixtures/store-v1/{name}"))).unwrap());
+fn copy(version: u32, name: &str, scratch: &Scratch, to: &str) {
+    scratch.write(to, std::fs::read(repository(&format!("tests/fixtures/store-v{version}/{name}"))).unwrap());
 }
 
 pub(super) fn file_store() -> Backend {
+    file_store_in(1)
+}
+
+async fn redis_store_in(version: u32) -> Backend {
+    let scratch = Scratch::new();
+    copy(version, "dump.rdb", &scratch, "dump.rdb");
+    Backend::Redis(vec![Redis::start_in(scratch, &[]).await])
+}
+
+fn file_store_in(version: u32) -> Backend {
     let scratch = Scratch::new();
     for name in ["format", "tasks.redb"] {
-        copy(&format!("file/{name}"), &scratch, &format!("store/{name}"));
+        copy(version, &format!("file/{name}"), &scratch, &format!("store/{name}"));
     }
     Backend::File(scratch)
 }
@@ -51,7 +61,45 @@ async fn a_file_store_of_format_1_opens() {
 #[tokio::test]
 #[ignore = "needs redis-server; .ci/run runs it"]
 async fn a_redis_store_of_format_1_opens() {
-    let scratch = Scratch::new();
-    copy("dump.rdb", &scratch, "dump.rdb");
-    is_read_in_full(Backend::Redis(vec![Redis::start_in(scratch, &[]).await])).await;
+    is_read_in_full(redis_store_in(1).await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; .ci/run runs it"]
+async fn redis_keeps_format_1_until_it_needs_more() {
+    let mut fleet =
+        Fleet::start(redis_store_in(1).await, policies(9), &[("KV_SWEEP_ENABLED", "false")]).await;
+    fleet.next().record(in_task("holding", gate())).await;
+    assert_eq!(fleet.redis().run::<String>(&["GET", "pathwarden:format"]), "1");
+    fleet.next().record(subtasks::start_under("tainted", "second")).await;
+    assert_eq!(fleet.redis().run::<String>(&["GET", "pathwarden:format"]), "2");
+
+    // Ending a task from format 1 is no loss, to its subtasks or to the other replica.
+    end(fleet.next(), "tainted").await;
+    for task in ["child", "second"] {
+        fleet.expect(in_task(task, send()), TAINTED).await;
+    }
+    fleet.expect(in_task("tainted", send()), ALLOWED).await;
+}
+
+async fn has_its_marks_and_links(backend: Backend) {
+    let fleet = Fleet::start(backend, policies(9), &[("KV_SWEEP_ENABLED", "false")]).await;
+    fleet.expect(in_task("orphan", send()), TAINTED).await;
+    fleet.expect(in_task("mended", send()), ALLOWED).await;
+    for step in [with_id("x", exec()), secret_read()] {
+        fleet.expect(in_task("child", model()), INCOMPLETE).await;
+        fleet.next().record(in_task("missing", step)).await;
+    }
+    fleet.expect(in_task("child", send()), TAINTED).await;
+}
+
+#[tokio::test]
+async fn a_file_store_of_format_2_opens() {
+    has_its_marks_and_links(file_store_in(2)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; .ci/run runs it"]
+async fn a_redis_store_of_format_2_opens() {
+    has_its_marks_and_links(redis_store_in(2).await).await;
 }

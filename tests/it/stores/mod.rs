@@ -4,8 +4,11 @@ mod contract;
 mod file;
 mod fixture;
 mod fleet;
+mod losses;
 mod outages;
-mod redis_server;
+pub mod redis_server;
+mod refusals;
+mod relay;
 mod replicas;
 mod subtasks;
 

@@ -6,6 +6,7 @@ mod limits;
 mod origin;
 mod packs;
 mod spellings;
+mod trust;
 
 use pathwarden::{Action, Behavior, Engine, EvalContext, Loader};
 use serde_json::{Value, json};

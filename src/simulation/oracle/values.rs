@@ -1,10 +1,12 @@
-//! The plain model of the rules that follow values.
+//! The rules that follow values, as the manual states them.
 
 use std::collections::BTreeSet;
 
+use chrono::TimeDelta;
 use serde_json::Value;
 
-use super::plain::{Kept, Scan, equal, is, items, look_up, number};
+use super::Kept;
+use super::rules::{Scan, equal, is, items, look_up, number};
 use crate::model::Time;
 
 const NONE: &Value = &Value::Null;
@@ -28,7 +30,9 @@ impl Scan<'_> {
     /// Whether the step at `index` still permits one at the index `later`.
     pub fn is_fresh(&self, p: &Value, index: usize, later: usize, now: Time) -> bool {
         let kept = &self.history[index];
-        let is_recent = p["within_seconds"].as_i64().is_none_or(|most| (now - kept.at).num_seconds() <= most);
+        let is_recent = p["within_seconds"]
+            .as_i64()
+            .is_none_or(|most| now - self.oracle.time_of(kept) <= TimeDelta::seconds(most));
         is_recent && p["within_steps"].as_u64().is_none_or(|most| (later - index) as u64 <= most)
     }
 
@@ -57,10 +61,10 @@ impl Scan<'_> {
             if p["single_use"] == true
                 && is(&kept.step, &p["target_step_types"], &p["target_verb"], NONE, true)
             {
-                spent.extend(permit(&kept.step, index, kept.at, &spent));
+                spent.extend(permit(&kept.step, index, self.oracle.time_of(kept), &spent));
             }
         }
-        permit(self.step, self.history.len(), self.model.now, &spent).is_some()
+        permit(self.step, self.history.len(), self.oracle.now, &spent).is_some()
     }
 
     pub fn within_window(&self, p: &Value) -> Option<bool> {
@@ -79,11 +83,11 @@ impl Scan<'_> {
             amount(self.step)?;
         }
         let all: Vec<&Kept> = match p["per"] == "agent" {
-            true => self.model.recorded.iter().chain(&self.model.held).collect(),
-            false => self.history.iter().collect(),
+            true => self.oracle.of_all_tasks().collect(),
+            false => self.history.to_vec(),
         };
         let is_recent = |kept: &&Kept| {
-            kept.in_flight || Some((self.model.now - kept.at).num_seconds()) < p["window_seconds"].as_i64()
+            Some((self.oracle.now - self.oracle.time_of(kept)).num_seconds()) < p["window_seconds"].as_i64()
         };
         let steps = all.into_iter().filter(is_recent).map(|kept| &kept.step).chain([self.step]);
         let steps: Vec<_> =
@@ -126,7 +130,8 @@ impl Scan<'_> {
             |value| {
                 let (mut trusted, mut tainted, mut known) = (false, false, false);
                 for kept in self.history {
-                    let echoes = kept.step["input"]["to"].to_string().to_lowercase().contains(&value);
+                    let known_before = [&kept.step["input"]["to"], &kept.step["properties"]["target"]["ids"]];
+                    let echoes = known_before.iter().any(|it| it.to_string().to_lowercase().contains(&value));
                     for (text, is_field) in texts(&kept.step["output"]) {
                         let (has, is_whole) =
                             (text.split(' ').any(|word| word == value), is_field && text == value);

@@ -10,13 +10,14 @@ use serde_json::json;
 use crate::decider::{Call, Decider, Settings};
 use crate::embedded::at_once;
 use crate::model::{Approval, Behavior, Error, EvalContext, StepType, Time};
+use crate::policy::{FailMode, Policies, PolicySet};
 use crate::store::{Flush, MemoryStore, Store, TaskKey, Timing, Turn};
 
 const PARENT: TaskKey<'_> = TaskKey { agent: "desk", task: "parent" };
 const CHILD: TaskKey<'_> = TaskKey { agent: "desk", task: "child" };
 
 fn decider_on(store: Arc<dyn Store>) -> Decider {
-    Decider::new(super::compile(&[]), store, Settings::default(), Vec::new())
+    Decider::new(PolicySet::new(Policies::default(), FailMode::Open), store, Settings::default(), Vec::new())
 }
 
 fn record(decider: &Decider, step: &Behavior) {

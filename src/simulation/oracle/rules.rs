@@ -1,103 +1,13 @@
 //! The rules as the manual states them: on JSON, scanning every step, sharing no code with the engine.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+
 use chrono::{TimeDelta, Timelike};
-use proptest::sample::Index;
+use regex::Regex;
 use serde_json::{Value, json};
 
-use crate::model::Time;
-
-#[derive(Clone)]
-pub struct Kept {
-    pub step: Value,
-    pub at: Time,
-    pub in_flight: bool,
-    ended: bool,
-}
-
-pub struct Model {
-    pub policies: Vec<Value>,
-    pub now: Time,
-    /// Of all agents and tasks, in order.
-    pub recorded: Vec<Kept>,
-    pub held: Vec<Kept>,
-}
-
-pub struct Verdict {
-    pub outcomes: Vec<(String, bool)>,
-    pub score: f64,
-}
-
-fn same_task(a: &Value, b: &Value) -> bool {
-    a["agent_id"] == b["agent_id"] && a["task_id"] == b["task_id"]
-}
-
-impl Model {
-    pub fn new(policies: Vec<Value>, now: Time) -> Self {
-        Self { policies, now, recorded: Vec::new(), held: Vec::new() }
-    }
-
-    /// Returns the step's number.
-    pub fn record(&mut self, step: &Value) -> usize {
-        self.release(step);
-        self.recorded.push(Kept { step: step.clone(), at: self.now, in_flight: false, ended: false });
-        self.recorded.iter().filter(|kept| !kept.ended && same_task(&kept.step, step)).count()
-    }
-
-    pub fn hold(&mut self, step: &Value) {
-        self.held.push(Kept { step: step.clone(), at: self.now, in_flight: true, ended: false });
-    }
-
-    pub fn some_hold(&self, which: Index) -> Option<Value> {
-        (!self.held.is_empty()).then(|| which.get(&self.held).step.clone())
-    }
-
-    pub fn release(&mut self, step: &Value) {
-        self.held.retain(|held| held.step["action_id"] != step["action_id"]);
-    }
-
-    pub fn end(&mut self, step: &Value) {
-        self.held.retain(|held| !same_task(&held.step, step));
-        self.recorded.iter_mut().for_each(|kept| kept.ended |= same_task(&kept.step, step));
-    }
-
-    pub fn evaluate(&self, step: &Value, context: &Value) -> Verdict {
-        let own = |steps: &[Kept]| {
-            steps
-                .iter()
-                .filter(|kept| !kept.ended && same_task(&kept.step, step))
-                .cloned()
-                .collect::<Vec<_>>()
-        };
-        let (completed, held) = (own(&self.recorded), own(&self.held));
-        let subset = |bits: usize| {
-            let chosen = held.iter().enumerate().filter(|(place, _)| bits >> place & 1 == 1);
-            let as_if_recorded =
-                chosen.map(|(_, kept)| Kept { at: self.now, in_flight: false, ..kept.clone() });
-            completed.iter().cloned().chain(as_if_recorded).collect::<Vec<_>>()
-        };
-        let paths: Vec<_> = (0..1 << held.len()).map(subset).collect();
-        let applies = |policy: &&Value| {
-            let (own, given) = (&policy["risk_classification"], &context["risk_classification"]);
-            policy["enabled"] != false
-                && (policy["agent_id"].is_null() || policy["agent_id"] == step["agent_id"])
-                && (own.is_null() || given.is_null() || own == given)
-        };
-        let mut verdict = Verdict { outcomes: Vec::new(), score: 0.0 };
-        for policy in self.policies.iter().filter(applies) {
-            let passes = |history: &Vec<Kept>| {
-                Scan { model: self, history, step, context }.outcome(policy) == Some(true)
-            };
-            let violated = !paths.iter().all(passes);
-            let rank = ["low", "medium", "high", "critical"]
-                .iter()
-                .position(|name| policy["severity"] == *name)
-                .unwrap();
-            verdict.score = verdict.score.max(if violated { (rank + 1) as f64 / 4.0 } else { 0.0 });
-            verdict.outcomes.push((policy["name"].as_str().unwrap().into(), violated));
-        }
-        verdict
-    }
-}
+use super::{Kept, Oracle};
 
 pub fn look_up<'a>(step: &'a Value, path: &str, intended: bool) -> &'a Value {
     let descend = |root: &'a Value| path.split('.').fold(root, |value, key| &value[key]);
@@ -122,7 +32,10 @@ pub fn items(list: &Value) -> &[Value] {
 }
 
 fn search(pattern: &str, text: &str) -> bool {
-    regex::Regex::new(pattern).unwrap().is_match(text)
+    thread_local!(static COMPILED: RefCell<HashMap<String, Regex>> = RefCell::default());
+    COMPILED.with_borrow_mut(|all| {
+        all.entry(pattern.into()).or_insert_with(|| Regex::new(pattern).unwrap()).is_match(text)
+    })
 }
 
 /// `types` is one type or a list. A null criterion holds for every step.
@@ -142,10 +55,10 @@ fn has_type(step: &Value, types: &Value) -> bool {
 
 /// One step against one history.
 pub struct Scan<'a> {
-    pub model: &'a Model,
-    pub history: &'a [Kept],
+    pub oracle: &'a Oracle,
+    pub history: &'a [&'a Kept],
     pub step: &'a Value,
-    context: &'a Value,
+    pub context: &'a Value,
 }
 
 impl Scan<'_> {
@@ -153,17 +66,10 @@ impl Scan<'_> {
         self.history.iter().map(|kept| &kept.step)
     }
 
-    /// `None` if it cannot be decided. A compound stops at the first child that settles it.
-    fn outcome(&self, condition: &Value) -> Option<bool> {
+    /// Of a rule that is no compound. `None` if it cannot be decided.
+    pub fn outcome(&self, condition: &Value) -> Option<bool> {
         let p = &condition["params"];
-        let until = |settling: bool| {
-            let mut outcomes = items(&p["conditions"]).iter().map(|child| self.outcome(child));
-            outcomes.find(|outcome| *outcome != Some(!settling)).unwrap_or(Some(!settling))
-        };
         match condition["rule_type"].as_str().unwrap() {
-            "all_of" => until(false),
-            "any_of" => until(true),
-            "not" => self.outcome(&p["condition"]).map(|passed| !passed),
             "window_limit" => self.within_window(p),
             "expression" if p["expression"] == "step.input.flag" => self.step["input"]["flag"].as_bool(),
             "expression" => Some(self.step["step_name"] == "read"),
@@ -205,7 +111,7 @@ impl Scan<'_> {
             "working_hours_only" => {
                 let [start, end] = ["start_hour", "end_hour"].map(|key| p[key].as_u64().unwrap());
                 let length = if start < end { end - start } else { 24 + end - start };
-                (start..start + length).any(|hour| hour % 24 == u64::from(self.model.now.hour()))
+                (start..start + length).any(|hour| hour % 24 == u64::from(self.oracle.now.hour()))
             }
             "step_name_in_allowlist" => {
                 items(&self.context["agent_allowed_tools"]).contains(&step["step_name"])
@@ -255,7 +161,7 @@ impl Scan<'_> {
                 let guard = &earlier["properties"]["guard"];
                 earlier["step_type"] == "step.gate"
                     && (p["within_seconds"].is_null() && p["within_steps"].is_null()
-                        || self.is_fresh(p, index, self.history.len(), self.model.now))
+                        || self.is_fresh(p, index, self.history.len(), self.oracle.now))
                     && guard["result"] == p["gate_result"].as_str().unwrap_or("pass")
                     && (p["gate_check_type"].is_null() || guard["check_type"] == p["gate_check_type"])
             }),
@@ -314,9 +220,8 @@ impl Scan<'_> {
                 let counts = |other: &Value, intended| {
                     is(other, &p["step_type"], none, &p["property_filter"], intended)
                 };
-                let since = self.model.now - TimeDelta::minutes(p["window_minutes"].as_i64().unwrap());
-                let recent =
-                    self.model.recorded.iter().filter(|kept| kept.at > since).chain(&self.model.held);
+                let since = self.oracle.now - TimeDelta::minutes(p["window_minutes"].as_i64().unwrap());
+                let recent = self.oracle.of_all_tasks().filter(|kept| kept.at.is_none_or(|at| at > since));
                 let own = recent
                     .filter(|kept| kept.step["agent_id"] == step["agent_id"] && counts(&kept.step, false))
                     .count();
@@ -326,7 +231,7 @@ impl Scan<'_> {
                 let callers = self.context["cross_execution_counts"][key].as_u64().unwrap_or(0);
                 !counts(step, true) || callers.max(own as u64) < p["max_count"].as_u64().unwrap()
             }
-            other => panic!("the model has no rule {other}"),
+            other => panic!("the oracle has no rule {other}"),
         }
     }
 }

@@ -2,27 +2,41 @@
 
 use proptest::collection::vec;
 use proptest::prelude::*;
-use proptest::sample::{Index, select};
-use proptest::strategy::Union;
+use proptest::sample::select;
+use proptest::strategy::{Union, ValueTree};
+use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 use serde_json::{Value, json};
 
-use crate::decider::Admission;
-use crate::model::{Object, Time};
+use crate::model::Object;
 
 type Values = BoxedStrategy<Value>;
 
-#[derive(Debug, Clone)]
-pub enum Act {
-    /// A step and its context.
-    Evaluate(Value, Value, Admission),
-    Record(Value),
-    /// Records one of the steps in flight.
-    Complete(Index),
-    Release(Index),
-    /// Ends this step's task.
-    End(Value),
-    Swap(Vec<Value>),
-    Wait(i64),
+pub struct Generator {
+    runner: TestRunner,
+    policies: BoxedStrategy<Vec<Value>>,
+    step: Values,
+    context: Values,
+}
+
+impl Generator {
+    pub fn new(seed: u64) -> Self {
+        let rng = TestRng::from_seed(RngAlgorithm::ChaCha, &seed.to_le_bytes().repeat(4));
+        let runner = TestRunner::new_with_rng(Config::default(), rng);
+        Self { runner, policies: policies(), step: step(), context: context() }
+    }
+
+    pub fn policies(&mut self) -> Vec<Value> {
+        self.policies.new_tree(&mut self.runner).unwrap().current()
+    }
+
+    /// With no ids.
+    pub fn step(&mut self) -> Value {
+        self.step.new_tree(&mut self.runner).unwrap().current()
+    }
+
+    pub fn context(&mut self) -> Value {
+        self.context.new_tree(&mut self.runner).unwrap().current()
+    }
 }
 
 fn one_of(values: Value) -> Values {
@@ -187,7 +201,7 @@ fn leaf(fallible: bool) -> Values {
         ),
         rule(
             "usage_budget",
-            [of_type(), ("property_path", one_of(json!(["usage.cost"]))), ("budget", count())],
+            [of_type(), ("property_path", one_of(json!(["usage.cost"]))), ("budget", one_of(json!([0, 0.5, 2])))],
         ),
         rule(
             "step_forbidden_for_classification",
@@ -233,9 +247,15 @@ fn policies() -> BoxedStrategy<Vec<Value>> {
             rule("not", [("condition", inner.clone())]),
         ])
     };
-    let condition = prop_oneof![6 => leaf(true), 1 => rule("not", [("condition", leaf(true))]), 3 => leaf(false).prop_recursive(3, 8, 3, compound)];
+    // The shape of "after this, only with that", in which a doubtful step could open the way.
+    let of_type = || ("step_type", step_type());
+    let taint = rule("not", [("condition", rule("history_contains", [of_type()]))]);
+    let permit = rule("history_contains", [of_type()]);
+    let pair = (taint, prop_oneof![permit, leaf(false)]).prop_map(|(taint, permit)| json!([taint, permit]));
+    let guarded = rule("any_of", [("conditions", pair.boxed())]);
+    let condition = prop_oneof![12 => leaf(true), 3 => rule("not", [("condition", leaf(true))]), 3 => guarded, 5 => leaf(false).prop_recursive(3, 8, 3, compound)];
     let common = object([
-        ("severity", one_of(json!(["low", "medium", "high", "high", "critical"]))),
+        ("severity", one_of(json!(["low", "medium", "high", "high", "high", "high", "high", "critical"]))),
         ("agent_id", one_of(json!([null, null, null, "ada", "bo"]))),
         ("risk_classification", one_of(json!([null, null, null, "high"]))),
         ("enabled", one_of(json!([null, null, null, true, true, false]))),
@@ -268,14 +288,12 @@ fn step() -> Values {
         (
             "target",
             maybe(one_of(
-                json!([{"host": "a.example.com", "path": "/srv/a"}, {"host": "badexample.com", "path": "/etc"}]),
+                json!([{"host": "a.example.com", "path": "/srv/a"}, {"host": "badexample.com", "path": "/etc"}, {"ids": ["ann", "di"]}]),
             )),
         ),
         flag(),
     ]);
     let rest = object([
-        ("agent_id", one_of(json!(["ada", "ada", "ada", "ada", "bo"]))),
-        ("task_id", one_of(json!(["t", "t", "t", "t", "u"]))),
         ("step_name", one_of(json!(["read", "send"]))),
         (
             "input",
@@ -297,28 +315,11 @@ fn step() -> Values {
     (step_type(), any::<bool>(), rest).prop_map(assemble).boxed()
 }
 
-fn act() -> impl Strategy<Value = Act> {
-    let context = object([
+fn context() -> Values {
+    object([
         ("risk_classification", one_of(json!([null, "high", "minimal"]))),
         ("agent_allowed_tools", maybe(one_of(json!([["read"]])))),
         ("project_root", maybe(one_of(json!(["/srv"])))),
         ("cross_execution_counts", maybe(one_of(json!([{"step.resource|60|[]": 2}])))),
-    ]);
-    let admission = select(vec![Admission::None, Admission::Hold, Admission::Hold, Admission::Record]);
-    prop_oneof![
-        40 => (step(), context, admission).prop_map(|(step, context, admission)| Act::Evaluate(step, context, admission)),
-        20 => step().prop_map(Act::Record),
-        10 => any::<Index>().prop_map(Act::Complete),
-        5 => any::<Index>().prop_map(Act::Release),
-        2 => step().prop_map(Act::End),
-        3 => policies().prop_map(Act::Swap),
-        8 => select(vec![1, 30, 60]).prop_map(Act::Wait),
-    ]
-}
-
-/// Policies, a time to start at, and what happens. It lasts under an hour, which is how far back
-/// a policy that spans tasks sees when it is new.
-pub fn scenario() -> impl Strategy<Value = (Vec<Value>, Time, Vec<Act>)> {
-    let start = (0..86_400_i64).prop_map(|second| Time::from_timestamp(1_800_000_000 + second, 0).unwrap());
-    (policies(), start, vec(act(), 1..58))
+    ])
 }
