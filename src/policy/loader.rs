@@ -177,7 +177,7 @@ impl Loader {
     }
 
     /// Compiles a set from the platform, which cannot be mended on the spot: unknown keys are
-    /// ignored, and a policy that does not load is listed as rejected.
+    /// ignored, and a policy that does not load is listed as rejected. Each gives one path policy, in order.
     pub(crate) fn load_fetched(&self, source: &str, policies: &[serde_json::Value]) -> Policies {
         manifest::load_leniently(self, source, policies)
     }

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::fetch::Signer;
+use super::last_good::GROWTH;
 use crate::actors::policy_files::read_bounded;
 use crate::document;
 use crate::model::Time;
@@ -96,11 +97,8 @@ impl Cache {
             stored.policy_count == stored.policies.len(),
             "its `policy_count` is not the number of its policies"
         );
-        ensure!(
-            stored.policy_count <= limits.policies,
-            "it is past the limit of {} policies",
-            limits.policies
-        );
+        let most = limits.policies.saturating_mul(GROWTH);
+        ensure!(stored.policy_count <= most, "it is past the limit of {most} policies");
         let written_at = DateTime::from_timestamp_millis((stored.written_at * 1e3) as i64);
         Ok(Some((stored.policies, written_at.context("its `written_at` is not a time")?)))
     }

@@ -6,6 +6,7 @@
 mod board;
 mod cache;
 mod fetch;
+mod last_good;
 mod local;
 mod platform;
 mod schedule;

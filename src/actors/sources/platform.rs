@@ -10,12 +10,16 @@ use url::Url;
 
 use super::cache::Cache;
 use super::fetch::{self, Signer};
+use super::last_good::Set;
 use super::schedule::Schedule;
 use super::source::Source;
 use super::{Feed, blocking};
 use crate::actors::outbound::Outbound;
+use crate::model::Time;
 use crate::model::json::printable;
 use crate::policy::Loader;
+
+const CACHE_NOT_LOADED: &str = "the disk cache is not loaded";
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct AgentKey {
@@ -68,42 +72,72 @@ struct PlatformFeed {
     cache: Option<Arc<Cache>>,
     schedule: Schedule,
     source: Source,
-    /// What the source's policies were compiled from. Most fetches bring the same again.
-    in_force: Option<Arc<[Value]>>,
+    /// What the source's policies were made from.
+    in_force: Option<Arc<Set>>,
 }
 
 impl PlatformFeed {
-    /// Says whether the policies differ from those in force.
-    async fn adopt(&mut self, policies: Arc<[Value]>) -> anyhow::Result<bool> {
-        if self.in_force.as_ref() == Some(&policies) {
-            return Ok(false);
-        }
-        let (loader, name, written) = (self.loader.clone(), self.source.name.clone(), Arc::clone(&policies));
-        self.source.adopt(blocking(move || loader.load_fetched(&name, &written)).await?);
-        self.in_force = Some(policies);
-        Ok(true)
+    fn adopt(&mut self, set: Set) {
+        self.source.adopt(set.policies());
+        self.in_force = Some(Arc::new(set));
     }
 
+    async fn load(&self, written: Vec<Value>) -> anyhow::Result<Set> {
+        let (loader, name) = (self.loader.clone(), self.source.name.clone());
+        blocking(move || Set::load(&loader, &name, written)).await?
+    }
+
+    /// Says whether the policies differ from those in force.
     async fn fetch(&mut self) -> anyhow::Result<bool> {
-        let policies: Arc<[Value]> = fetch::set(&self.platform, &self.key, self.loader.limits).await?.into();
-        let changed = self.adopt(Arc::clone(&policies)).await?;
+        let written = fetch::set(&self.platform, &self.key, self.loader.limits).await?;
+        // Most fetches bring the same again.
+        let changed = !self.in_force.as_ref().is_some_and(|set| set.came_from(&written));
+        if changed {
+            let set = self.load(written).await?;
+            let set = self.with_last_good_forms(set).await?;
+            self.adopt(set);
+        }
         self.source.kind = "api";
         self.source.succeed();
-        if let Some(cache) = self.cache.clone() {
+        if let Some((cache, set)) = self.cache.clone().zip(self.in_force.clone()) {
             let path = cache.path.clone();
-            if let Err(error) = blocking(move || cache.write(&policies)).await.flatten() {
+            if let Err(error) = blocking(move || cache.write(&set.written())).await.flatten() {
                 tracing::warn!(path = %path.display(), "the policy cache cannot be written: {error:#}");
             }
         }
         Ok(changed)
     }
 
-    async fn fall_back_on(&mut self, cache: Arc<Cache>) -> anyhow::Result<bool> {
-        let (path, limits) = (cache.path.clone(), self.loader.limits);
-        let Some((policies, written_at)) = blocking(move || cache.read(limits)).await?? else {
-            return Ok(false);
+    async fn with_last_good_forms(&self, set: Set) -> anyhow::Result<Set> {
+        if !set.has_rejected() {
+            return Ok(set);
+        }
+        let old = match (&self.in_force, &self.cache) {
+            (None, Some(cache)) => self.read(cache).await.ok().flatten().map(|(cached, _)| Arc::new(cached)),
+            (in_force, _) => in_force.clone(),
         };
-        self.adopt(policies.into()).await?;
+        let (Some(old), limits) = (old, self.loader.limits) else { return Ok(set) };
+        blocking(move || set.keeping_from(&old, limits)).await?
+    }
+
+    /// The cached set and when it was written, if there is a file.
+    async fn read(&self, cache: &Arc<Cache>) -> anyhow::Result<Option<(Set, Time)>> {
+        let read = async {
+            let (cache, limits) = (Arc::clone(cache), self.loader.limits);
+            let Some((written, written_at)) = blocking(move || cache.read(limits)).await?? else {
+                return Ok(None);
+            };
+            anyhow::Ok(Some((self.load(written).await?.cached(), written_at)))
+        };
+        read.await.inspect_err(|fault| {
+            let fault = format!("{CACHE_NOT_LOADED}: {fault:#}");
+            tracing::warn!(path = %cache.path.display(), "{}", printable(&fault));
+        })
+    }
+
+    async fn fall_back_on(&mut self, cache: &Arc<Cache>) -> anyhow::Result<bool> {
+        let Some((set, written_at)) = self.read(cache).await? else { return Ok(false) };
+        self.adopt(set);
         (self.source.kind, self.source.last_success) = ("disk_cache", Some(written_at));
         let age = (Utc::now() - written_at).to_std().unwrap_or_default();
         let stale = if age > self.platform.cache_max_age {
@@ -111,7 +145,7 @@ impl PlatformFeed {
         } else {
             ""
         };
-        tracing::warn!(path = %path.display(), age_seconds = age.as_secs(), "the policies come from the disk cache{stale}");
+        tracing::warn!(path = %cache.path.display(), age_seconds = age.as_secs(), "the policies come from the disk cache{stale}");
         Ok(true)
     }
 
@@ -119,10 +153,8 @@ impl PlatformFeed {
     async fn fail(&mut self, error: &anyhow::Error) -> bool {
         self.source.fail(format!("{error:#}"));
         let Some(cache) = self.cache.clone().filter(|_| self.in_force.is_none()) else { return false };
-        self.fall_back_on(Arc::clone(&cache)).await.unwrap_or_else(|fault| {
-            let fault = format!("the disk cache is not loaded: {fault:#}");
-            tracing::warn!(path = %cache.path.display(), "{}", printable(&fault));
-            self.source.error = Some(format!("{error:#}; {fault}"));
+        self.fall_back_on(&cache).await.unwrap_or_else(|fault| {
+            self.source.error = Some(format!("{error:#}; {CACHE_NOT_LOADED}: {fault:#}"));
             false
         })
     }

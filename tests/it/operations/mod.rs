@@ -6,6 +6,7 @@ mod fetch;
 #[cfg(unix)]
 mod lifecycle;
 mod platform;
+mod rejected;
 #[cfg(unix)]
 mod reload;
 mod settings;
