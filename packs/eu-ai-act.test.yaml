@@ -7,6 +7,10 @@ tests:
     steps:
       - register: {purpose: Screens loans, owner: Credit team, risk_classification: high}
         expect: allow
+      - register: {purpose: Screens loans, owner: Credit team, risk_classification: High}
+        expect: allow
+      - register: {purpose: Screens loans, owner: Credit team, risk_classification: highest}
+        violated: [An agent has a permitted risk class]
       - register: {purpose: Screens loans, risk_classification: high}
         violated: [An agent has a purpose and an owner]
       - register: {purpose: Scores citizens, owner: Nobody, risk_classification: unacceptable}

@@ -37,8 +37,8 @@ policies:
     description: Articles 5 and 6. An agent that is unclassified, or classified as unacceptable, is refused.
     scope: agent_registration
     severity: critical
-    rule_type: field_in_list
-    params: {field: risk_classification, values: [minimal, limited, high]}
+    rule_type: field_matches_regex
+    params: {field: risk_classification, pattern: '(?i)(minimal|limited|high)\Z'}
 
   - name: A person approves each decision about a person
     description: Article 14, on human oversight.

@@ -175,17 +175,9 @@ impl<'a> Judge<'a> {
         scope: PolicyScope,
         context: &EvalContext,
     ) -> impl Iterator<Item = (usize, &'a Policy)> {
-        let (paths, given) = (&self.set.policies.paths, context.classification());
-        self.plans.in_scope(scope).filter_map(|place| Some((place, paths.get(place)?))).filter(
-            move |(_, policy)| {
-                policy
-                    .listing
-                    .risk_classification
-                    .as_deref()
-                    .zip(given)
-                    .is_none_or(|(own, given)| own == given)
-            },
-        )
+        let paths = &self.set.policies.paths;
+        let in_scope = self.plans.in_scope(scope).filter_map(|place| Some((place, paths.get(place)?)));
+        in_scope.filter(|(_, policy)| policy.listing.covers_classification(context))
     }
 
     /// Lists and scores the path policies.

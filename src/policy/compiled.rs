@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{Classifier, Inventory, ToolRule};
 use crate::document::Diagnostic;
-use crate::model::{Object, PolicyResult, PolicyScope, Severity};
+use crate::model::{EvalContext, Object, PolicyResult, PolicyScope, Severity, classification};
 use crate::rules::{Needs, Node};
 
 /// A policy as its author wrote it: what ListPolicies shows, and what a set's version is made of.
@@ -44,6 +44,12 @@ impl Listing {
             shadow: self.shadow,
             effect: None,
         }
+    }
+
+    /// A context with no classification gets the policies of all.
+    pub fn covers_classification(&self, context: &EvalContext) -> bool {
+        let both = self.risk_classification.as_deref().zip(context.classification());
+        both.is_none_or(|(own, given)| classification::same(own, given))
     }
 
     /// Narrows the policy to `agent`. One written for another agent then applies to none.

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use ahash::AHashMap;
 
 use super::Policy;
-use crate::model::{Behavior, Kind, KindSet, PolicyResult, PolicyScope};
+use crate::model::{Behavior, Kind, KindSet, PolicyResult, PolicyScope, classification};
 use crate::rules::{Cells, Monitor, MonitorId, Seen, Span};
 
 /// How many results all of a set's clean sheets may hold together.
@@ -49,6 +49,27 @@ impl Audience {
     /// The call names one that no policy has.
     const NONE: Self = Self(1);
     const FIRST_NAMED: usize = 2;
+}
+
+/// Sorted by classification, so that any spelling of one is found without making a key of it.
+#[derive(Default)]
+struct Audiences(Vec<(String, Audience)>);
+
+impl Audiences {
+    /// The classification's audience, or else the place for it.
+    #[inline]
+    fn find(&self, name: &str) -> Result<Audience, usize> {
+        let place = self.0.binary_search_by(|(known, _)| classification::compare(known, name))?;
+        self.0.get(place).map(|&(_, audience)| audience).ok_or(place)
+    }
+
+    fn add(&mut self, name: &str) -> Audience {
+        self.find(name).unwrap_or_else(|place| {
+            let audience = Audience(Audience::FIRST_NAMED + self.0.len());
+            self.0.insert(place, (name.into(), audience));
+            audience
+        })
+    }
 }
 
 /// The policies for all agents, or those for one. Numbers are places in the set's list.
@@ -110,17 +131,15 @@ impl Plan {
 pub(super) struct Index {
     pub general: Plan,
     pub by_agent: AHashMap<Arc<str>, Plan>,
-    audiences: AHashMap<String, Audience>,
+    audiences: Audiences,
     sheet_entries: AtomicUsize,
 }
 
 impl Index {
     pub fn new<'a>(policies: impl Iterator<Item = (usize, &'a Policy)> + Clone) -> Self {
         let Self { mut general, mut by_agent, mut audiences, sheet_entries } = Self::default();
-        let mut audience_of = |policy: &Policy| {
-            let next = Audience(Audience::FIRST_NAMED + audiences.len());
-            Some(*audiences.entry(policy.listing.risk_classification.clone()?).or_insert(next))
-        };
+        let mut audience_of =
+            |policy: &Policy| Some(audiences.add(policy.listing.risk_classification.as_deref()?));
         for (place, policy) in policies.clone().filter(|(_, policy)| policy.listing.agent_id.is_none()) {
             general.add(place, policy, audience_of(policy), None);
         }
@@ -189,8 +208,8 @@ impl<'a> Plans<'a> {
     #[inline]
     pub fn audience(self, classification: Option<&str>) -> Audience {
         let audiences = &self.index.audiences;
-        let named = classification.filter(|_| !audiences.is_empty());
-        named.map_or(Audience::ALL, |name| audiences.get(name).copied().unwrap_or(Audience::NONE))
+        let named = classification.filter(|_| !audiences.0.is_empty());
+        named.map_or(Audience::ALL, |name| audiences.find(name).unwrap_or(Audience::NONE))
     }
 
     /// The step policies that a step of this kind can violate, in no order.

@@ -8,7 +8,7 @@ use super::registry::{ParamKind, RuleSpec};
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::Tense;
-use crate::model::json;
+use crate::model::{classification, json};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
     let hour = || ParamKind::Other(json!({"type": "integer", "minimum": 0, "maximum": 24}));
@@ -93,7 +93,8 @@ struct ForbiddenTo(Vec<String>);
 
 impl Condition for ForbiddenTo {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(!self.0.iter().any(|listed| check.context.classification() == Some(listed)))
+        let is_listed = |given| self.0.iter().any(|listed| classification::same(listed, given));
+        Ok(!check.context.classification().is_some_and(is_listed))
     }
 
     fn describe(&self, check: &Check<'_>, passed: bool) -> Finding {

@@ -13,6 +13,7 @@
 mod access;
 mod approvals;
 mod audit;
+mod classifications;
 mod cli;
 mod conformance;
 mod envoy;

@@ -44,10 +44,7 @@ impl Judged<'_> {
         let paths =
             set.plans(self.agent_id).in_scope(scope).filter_map(|place| set.policies.paths.get(place));
         for listing in paths.map(|policy| &policy.listing) {
-            let classifications = listing.risk_classification.as_deref().zip(context.classification());
-            if classifications.is_none_or(|(own, given)| own == given)
-                && !listed.contains(&(listing.id, &listing.name))
-            {
+            if listing.covers_classification(context) && !listed.contains(&(listing.id, &listing.name)) {
                 self.tell_policy(&listing.name, "pass", None);
             }
         }

@@ -174,9 +174,8 @@ impl Doubts {
         let notes = case.step.and_then(|step| self.tasks.get(&(step.agent_id.clone(), step.task_id.clone())));
         let is_partial = self.has_overflowed || notes.is_some_and(|notes| notes.is_partial);
         let applies = |Reader { listing, scope, may_fail, .. }: &Reader| {
-            let classes = listing.risk_classification.as_deref().zip(case.context.classification());
             concerns(listing, case.agent)
-                && classes.is_none_or(|(own, given)| own == given)
+                && listing.covers_classification(case.context)
                 && (*scope == PolicyScope::StepExecution) == case.step.is_some()
                 && case.step.is_none_or(|step| case.is_rewritten || may_fail.contains(step.kind()))
         };

@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use crate::actors::policy_files::read_bounded;
 use crate::decider::{Decider, Settings};
 use crate::document::{self, DEFAULT_MAX_BYTES, Entry, Node, Problem, Table};
-use crate::model::EvalContext;
+use crate::model::{EvalContext, classification};
 
 const KEYS: &[&str] = &[
     "agent_id",
@@ -47,14 +47,15 @@ impl Args {
     }
 }
 
-/// A classification selects policies by its exact text, so `High` would leave out those of `high`.
+/// An agent classified `hihg` would get none of the policies for `high`.
 pub(super) fn warn_of_misspelt_classifications(decider: &Decider) {
     let set = decider.policies();
     let known: BTreeSet<_> =
         set.policies.listings().filter_map(|policy| policy.risk_classification.as_deref()).collect();
     let known = Vec::from_iter(known);
     for (agent, context) in &decider.settings().agents {
-        if let Some(given) = context.classification().filter(|given| !known.contains(given))
+        if let Some(given) = context.classification()
+            && !known.iter().any(|known| classification::same(known, given))
             && let Some(near) = document::closest(given, &known)
         {
             tracing::warn!(
