@@ -6,6 +6,7 @@ use super::request::Request;
 use crate::front::mcp::message::{self, Frame, Malformed, RESOURCES_READ, TOOLS_CALL};
 use crate::model::{Error, Object, json};
 
+pub(super) const FORM: &str = "application/x-www-form-urlencoded";
 /// Envoy sets it on every body that it sends.
 const PARTIAL: &str = "x-envoy-auth-partial-body";
 /// These agree with UTF-8 on a body that is all ASCII.
@@ -39,7 +40,7 @@ impl Content {
         let is_declared = media.iter().any(|part| part.ends_with("/json") || part.ends_with("+json"));
         // Envoy does not mark a body that it cut exactly between two chunks.
         let may_go_on = !request.has("content-length");
-        let is_form = media.iter().any(|part| part == "application/x-www-form-urlencoded");
+        let is_form = media.iter().any(|part| part == FORM);
         if !is_declared && !resembles_json(bytes, may_go_on) {
             return Ok(Self::Other(if is_form {
                 form(bytes)
@@ -84,7 +85,7 @@ impl Content {
 }
 
 /// The body, unless there is a sign that the server will get more.
-fn whole_body<'a>(request: &Request<'a>) -> Result<&'a [u8], &'static str> {
+pub(super) fn whole_body<'a>(request: &Request<'a>) -> Result<&'a [u8], &'static str> {
     let http = request.http;
     let bytes = match (http.body.as_bytes(), http.raw_body.as_slice()) {
         ([], only) | (only, []) => only,

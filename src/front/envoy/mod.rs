@@ -4,6 +4,8 @@
 //! fails. So whatever goes wrong here, the answer is a successful call that says "denied".
 
 mod body;
+mod multipart;
+mod overrides;
 mod reply;
 mod request;
 mod target;
@@ -114,7 +116,7 @@ impl Service {
     ) -> Result<Vec<Behavior>, Error> {
         let (agent, task) = (request.agent(&self.settings)?, request.task(&self.settings)?);
         call.caller.require(&[Role::Agent], agent)?;
-        let (target, endpoints) = (Target::of(request)?, &self.settings.mcp_endpoints);
+        let (target, endpoints) = (Target::of(request, content)?, &self.settings.mcp_endpoints);
         let is_listed = endpoints.contains(&target.endpoint);
         let Some(frame) = calls else {
             let is_protocol = match (target.method.as_str(), content) {

@@ -42,8 +42,12 @@ impl<'a> Request<'a> {
     /// Each comma-separated value of a header. Envoy may join repeated headers with commas, so
     /// the two cannot be told apart.
     pub fn values(&self, name: &str) -> impl Iterator<Item = &str> {
-        let named = self.headers.iter().filter(move |(key, _)| key.eq_ignore_ascii_case(name));
-        named.flat_map(|(_, value)| value.split(',')).map(str::trim)
+        self.whole_values(name).flat_map(|value| value.split(',')).map(str::trim)
+    }
+
+    /// Each value of a header as Envoy sent it, commas and all.
+    pub fn whole_values(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.headers.iter().filter(move |(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| &**value)
     }
 
     pub fn has(&self, name: &str) -> bool {

@@ -7,11 +7,9 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::body::{self, Content};
+use super::overrides;
 use super::request::Request;
 use crate::model::{Behavior, Error, StepType, Verb};
-
-/// Some servers do what these say in place of the method.
-const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Endpoint {
@@ -76,7 +74,7 @@ pub(super) struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    pub fn of(request: &Request<'a>) -> Result<Self, Error> {
+    pub fn of(request: &Request<'a>, content: &Content) -> Result<Self, Error> {
         let (http, method) = (request.http, request.http.method.to_ascii_uppercase());
         if method.is_empty() {
             return Err(Error::invalid("method", "is required"));
@@ -84,11 +82,8 @@ impl<'a> Target<'a> {
         if method == "CONNECT" || request.has("upgrade") {
             return Err(Error::invalid("request", "opens a tunnel, whose traffic could not be judged"));
         }
-        let overrides = |name: &&str| request.values(name).any(|other| !other.eq_ignore_ascii_case(&method));
-        if let Some(header) = METHOD_OVERRIDES.into_iter().find(overrides) {
-            return Err(Error::invalid(header, "contradicts the request's method"));
-        }
         let (path, query) = http.path.split_once('?').unwrap_or((&http.path, &http.query));
+        overrides::check(request, query, content)?;
         let scheme = if http.scheme.eq_ignore_ascii_case("https") { "https" } else { "http" };
         Ok(Self { method, endpoint: Endpoint::new(&http.host, path)?, scheme, query })
     }

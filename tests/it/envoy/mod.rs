@@ -2,6 +2,7 @@
 
 mod checks;
 mod doubts;
+mod overrides;
 mod real;
 
 use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Peer, Request};
