@@ -26,7 +26,7 @@ impl Generator {
     }
 
     pub fn policies(&mut self) -> Vec<Value> {
-        self.policies.new_tree(&mut self.runner).unwrap().current()
+        [self.policies.new_tree(&mut self.runner).unwrap().current(), standing_policies()].concat()
     }
 
     /// With no ids.
@@ -37,6 +37,30 @@ impl Generator {
     pub fn context(&mut self) -> Value {
         self.context.new_tree(&mut self.runner).unwrap().current()
     }
+}
+
+/// A step that one of the standing policies notices for the rest of its task.
+pub fn canary() -> Value {
+    json!({"step_type": "step.self", "verb": "GET", "step_name": "canary"})
+}
+
+/// In every set, because chance would seldom bring them together with the steps that test them. The
+/// last two are a long window and a short one, on steps that are never drawn.
+fn standing_policies() -> Vec<Value> {
+    let window = |name: &str, seconds: u32| json!({"step_type": "step.credential", "property_filter": {"step_name": name}, "limit": 9, "window_seconds": seconds, "per": "agent"});
+    let policy = |(rule, params)| json!({"name": rule, "scope": "step_execution", "rule_type": rule, "params": params});
+    Vec::from(
+        [
+            ("sequence_forbidden", json!({"forbidden_sequence": ["step.self"]})),
+            (
+                "value_from_untrusted_source",
+                json!({"fields": ["input.to"], "trusted": [{"step_name": "read"}]}),
+            ),
+            ("window_limit", window("kept", 3_600)),
+            ("window_limit", window("brief", 1)),
+        ]
+        .map(policy),
+    )
 }
 
 fn one_of(values: Value) -> Values {
@@ -287,9 +311,9 @@ fn step() -> Values {
         ),
         (
             "target",
-            maybe(one_of(
-                json!([{"host": "a.example.com", "path": "/srv/a"}, {"host": "badexample.com", "path": "/etc"}, {"ids": ["ann", "di"]}]),
-            )),
+            one_of(
+                json!([null, null, {"host": "a.example.com", "path": "/srv/a"}, {"host": "badexample.com", "path": "/etc"}, {"ids": ["ann", "di"]}, {"ids": ["ann", "cy"]}]),
+            ),
         ),
         flag(),
     ]);
@@ -300,7 +324,7 @@ fn step() -> Values {
             prop_oneof![1 => Just(Value::Null), 3 => object([flag(), ("text", maybe(one_of(json!(["drop table", "hello", "", "123"])))),
             ("amount", one_of(json!([null, 1, 0.5]))), ("to", one_of(json!([null, "ann", "Ann", "cy", "di", ["ann", "cy"]])))])].boxed(),
         ),
-        ("output", maybe(one_of(json!([{"page": "ask ANN now"}, {"page": "cy"}, {"from": "cy", "page": "tell di"}, {"all": ["ann", "di"]}])))),
+        ("output", one_of(json!([null, null, {"page": "ask ANN now"}, {"page": "ask ann or cy"}, {"page": "cy"}, {"from": "cy", "page": "tell di"}, {"all": ["ann", "di"]}]))),
         ("properties", properties),
     ]);
     let assemble = |(step_type, reads, mut step): (Value, bool, Value)| {

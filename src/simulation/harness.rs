@@ -9,7 +9,7 @@ use chrono::{Days, NaiveTime, TimeDelta, Utc};
 use serde_json::{Value, json};
 
 use super::faults::Fault;
-use super::generate::Generator;
+use super::generate::{Generator, canary};
 use super::ledger::Ledger;
 use super::oracle::{Kept, MAX_EXACT, Oracle, Task};
 use super::service::{Backend, MEMORY_BYTES, Service};
@@ -85,23 +85,11 @@ fn behavior(step: &Value) -> Behavior {
     serde_json::from_value(step.clone()).unwrap()
 }
 
-/// Two windows across tasks, a long one and a short one, on steps that the generator does not make.
-fn with_windows(mut policies: Vec<Value>) -> Vec<Value> {
-    policies.extend([("kept", 3_600), ("brief", 1)].map(|(name, seconds)| {
-        let params = json!({
-            "step_type": "step.credential", "property_filter": {"step_name": name},
-            "limit": 1000, "window_seconds": seconds, "per": "agent",
-        });
-        json!({"name": name, "scope": "step_execution", "rule_type": "window_limit", "params": params})
-    }));
-    policies
-}
-
 impl<'a> Harness<'a> {
     /// Half of all seeds have no faults.
     pub async fn run(backend: &'a Backend, seed: u64, coverage: &'a mut Coverage) {
         let (mut generator, mut rng) = (Generator::new(seed), fastrand::Rng::with_seed(seed));
-        let policies = with_windows(generator.policies());
+        let policies = generator.policies();
         // Redis and the file store drop by the real clock what has outlived its use, so this one is ahead.
         let midnight = (Utc::now().date_naive() + Days::new(2)).and_time(NaiveTime::MIN).and_utc();
         let mut harness = Self {
@@ -136,7 +124,8 @@ impl<'a> Harness<'a> {
     }
 
     async fn act(&mut self) {
-        let slot = self.rng.choice([0, 0, 0, 1, 1, 2, 3]).unwrap();
+        let (tasks, lost) = (self.oracle.tasks.len(), self.lost.len());
+        let slot = self.rng.choice([0, 0, 1, 1, 2, 3]).unwrap();
         match self.rng.u8(..100) {
             0..14 => self.ask(slot, Admission::None).await,
             14..36 => self.ask(slot, Admission::Hold).await,
@@ -145,15 +134,16 @@ impl<'a> Harness<'a> {
             42..52 => self.complete(slot).await,
             52..56 => self.withdraw(slot).await,
             56..74 => {
-                let step = self.generator.step();
+                let is_canary = self.rng.u8(..5) == 0;
+                let step = if is_canary { canary() } else { self.generator.step() };
                 self.run_step(slot, step).await;
             }
             74..82 => self.start_subtask(slot).await,
-            82..86 => self.end(slot).await,
-            86..88 if self.has_faults => self.sweep(slot).await,
+            82..85 => self.end(slot).await,
+            85..88 if self.has_faults => self.sweep(slot).await,
             88..91 => self.deploy().await,
             91..93 => {
-                self.oracle.policies = with_windows(self.generator.policies());
+                self.oracle.policies = self.generator.policies();
                 self.service.swap_policies(&self.oracle.policies);
                 self.open.iter_mut().for_each(|open| open.judged_at = 0);
                 self.story.push(format!("policies: {}", Value::from(self.oracle.policies.clone())));
@@ -165,6 +155,18 @@ impl<'a> Harness<'a> {
                 self.story.push("another replica".into());
             }
             _ => self.wait().await,
+        }
+        // Where history is most easily lost.
+        let has_changed = (tasks, lost) != (self.oracle.tasks.len(), self.lost.len());
+        for other in 0..KEYS.len() {
+            let Open { task, ref unreported, .. } = self.open[other];
+            let generations = self.oracle.lineage(task).len();
+            if (other == slot && unreported.is_some())
+                || (has_changed && generations > 1)
+                || (generations > 2 && self.rng.u8(..4) == 0)
+            {
+                self.ask(other, Admission::None).await;
+            }
         }
     }
 
