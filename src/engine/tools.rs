@@ -25,7 +25,7 @@ pub(super) fn run(set: &PolicySet, trigger: Trigger, check: &Check<'_>, decision
 }
 
 fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
-    let (mut is_decided, mut shadow_has_matched) = (false, false);
+    let (mut is_decided, mut shadow_has_matched, mut is_restricted) = (false, false, false);
     for (index, rule) in list.candidates(&check.step.step_name) {
         let ToolRule { listing, effect, .. } = rule;
         if (listing.shadow && shadow_has_matched)
@@ -34,14 +34,21 @@ fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
         {
             continue;
         }
-        let matched = match rule.when.passes(check) {
+        let matched = match matches(rule, check) {
             Ok(false) => false,
+            Ok(true) if is_restricted && matches!(effect, Effect::Allow) => true,
             // Most calls end here.
             Ok(true) if matches!(effect, Effect::Allow) => {
                 list.matched(index).into_iter().for_each(|result| decision.policies.share(result));
                 true
             }
-            outcome => apply(list, (index, rule), outcome.err(), check.step, decision),
+            Ok(true) => apply(list, (index, rule), None, check.step, decision),
+            // If the rule does not match after all, a later one decides, and that may be stricter.
+            Err(doubt) => {
+                let applied = apply(list, (index, rule), Some(doubt), check.step, decision);
+                is_restricted |= applied && !listing.shadow;
+                applied && matches!(effect, Effect::Deny)
+            }
         };
         if !matched {
             continue;
@@ -55,6 +62,21 @@ fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
             is_decided = true;
         }
     }
+}
+
+/// A rule that permits must match however the tool reads the arguments, and one that restricts on
+/// any reading.
+#[inline(always)]
+fn matches(rule: &ToolRule, check: &Check<'_>) -> Result<bool, Undecided> {
+    if !rule.effect.is_restrictive() {
+        return rule.when.passes(check);
+    }
+    let may_match = check.negating(|| rule.when.passes(check))?;
+    // Nothing is stricter than a denial, so it need not be certain.
+    if may_match && !matches!(rule.effect, Effect::Deny) && !rule.when.passes(check)? {
+        return Err(Undecided::new("the tool may read an argument as another type"));
+    }
+    Ok(may_match)
 }
 
 /// Lets a rule whose condition passed, or is in `doubt`, have its say. Returns whether it had one.

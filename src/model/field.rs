@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
+use super::coercion::{self, TooDeep};
 use super::{Behavior, Named, Object, StepType, Verb, json};
 
 static NULL: Value = Value::Null;
@@ -88,6 +89,70 @@ impl Field {
         }
         let own = self.borrowed_from(step, tense).unwrap_or(&NULL);
         values.iter().any(|value| json::equal(own, value))
+    }
+
+    /// As [`Self::is_among`], with `in_doubt` as the answer where it depends on how the tool reads an argument.
+    #[inline]
+    pub fn is_among_or(&self, in_doubt: bool, step: &Behavior, tense: Tense, values: &[Value]) -> bool {
+        let may_differ = |value: &Value| match in_doubt {
+            true => coercion::may_be_among(value, values),
+            false => Ok(!values.iter().any(|own| json::equal(own, value))),
+        };
+        let exact = self.is_among(step, tense, values);
+        if exact != in_doubt && self.converts(step, tense, may_differ).unwrap_or(true) {
+            in_doubt
+        } else {
+            exact
+        }
+    }
+
+    /// The outcome of a test that takes values of any type: `worst` if it is that on any reading of an
+    /// argument, and otherwise `exact`, which is its outcome on [`Self::of_step`].
+    #[inline]
+    pub fn at_worst<E: From<TooDeep>>(
+        &self,
+        (step, tense): (&Behavior, Tense),
+        (exact, worst): (bool, bool),
+        test: impl Fn(&Value) -> Result<bool, E>,
+    ) -> Result<bool, E> {
+        let may_differ =
+            |value: &Value| Ok(test(value)? == worst || coercion::may_give(value, worst, &test)?);
+        Ok(if exact != worst && self.converts::<E>(step, tense, may_differ)? { worst } else { exact })
+    }
+
+    /// Whether this is an argument that the tool may read in another way, and `test` holds for it.
+    #[inline]
+    pub fn converts<E: From<TooDeep>>(
+        &self,
+        step: &Behavior,
+        tense: Tense,
+        test: impl FnOnce(&Value) -> Result<bool, E>,
+    ) -> Result<bool, E> {
+        if !self.may_read_input(tense) {
+            return Ok(false);
+        }
+        match self.argument(step, tense)? {
+            Some(Cow::Borrowed(value)) if coercion::is_plain(value) => Ok(false),
+            value => value.map_or(Ok(false), |value| test(&value)),
+        }
+    }
+
+    #[inline]
+    pub fn may_read_input(&self, tense: Tense) -> bool {
+        self.root == Root::Input || (self.root == Root::Word && tense == Tense::Intended)
+    }
+
+    /// The value if it is in the step's arguments, even inside JSON that was sent as text.
+    pub fn argument<'a>(&self, step: &'a Behavior, tense: Tense) -> Result<Option<Cow<'a, Value>>, TooDeep> {
+        let member = |part: &'a Option<Object>, key: &str| json::member(part.as_ref()?, key);
+        let path = self.segments.get(self.skip..).filter(|_| self.may_read_input(tense));
+        let Some((first, rest)) = path.and_then(<[_]>::split_first) else { return Ok(None) };
+        match member(&step.input, first) {
+            Some(value) if self.root == Root::Input || member(&step.properties, first).is_none() => {
+                coercion::descend(value, rest, |value, key| json::member(value.as_object()?, key))
+            }
+            _ => Ok(None),
+        }
     }
 
     /// Any field but `step_name`, which a step does not hold as a value.

@@ -2,6 +2,7 @@
 
 mod approval;
 mod behavior;
+pub(crate) mod coercion;
 mod context;
 mod error;
 pub(crate) mod field;

@@ -11,6 +11,7 @@ use serde_json::Value;
 use super::monitor::{Cells, State, Tally, Watch};
 use super::pattern::{Pattern, Run};
 use super::timeline::{Citation, Segment, Timeline};
+use crate::model::coercion::{self, Scalars, TooDeep};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
 use crate::model::{Behavior, EvalContext, Kind, Object, StepType, Time};
@@ -23,6 +24,12 @@ pub(crate) struct Undecided(pub Box<str>);
 impl Undecided {
     pub fn new(reason: impl Into<Box<str>>) -> Self {
         Self(reason.into())
+    }
+}
+
+impl From<TooDeep> for Undecided {
+    fn from(_: TooDeep) -> Self {
+        Self::new("an argument holds JSON as text that nests too deeply to be checked")
     }
 }
 
@@ -131,6 +138,7 @@ pub(crate) struct Check<'a> {
     /// The screens that have run, and those of them that found nothing.
     screened: Cell<(u64, u64)>,
     input_text: OnceCell<String>,
+    parsed_input_text: OnceCell<Result<Option<String>, TooDeep>>,
 }
 
 impl<'a> Check<'a> {
@@ -153,6 +161,7 @@ impl<'a> Check<'a> {
             screens,
             screened: Cell::default(),
             input_text: OnceCell::new(),
+            parsed_input_text: OnceCell::new(),
         }
     }
 
@@ -269,6 +278,22 @@ impl<'a> Check<'a> {
             }
             text
         })
+    }
+
+    /// The values of `input` that hold JSON as text, parsed and written out again, so without escapes.
+    pub(super) fn parsed_input_text(&self) -> Result<Option<&str>, TooDeep> {
+        let text = self.parsed_input_text.get_or_init(|| {
+            let mut text = None;
+            for value in self.step.input.iter().flat_map(Object::values) {
+                if let Some(parsed) = coercion::converted(value, Scalars::Kept)? {
+                    let text: &mut String = text.get_or_insert_default();
+                    text.extend((!text.is_empty()).then_some(' '));
+                    json::write(&parsed, Style::Unescaped, text);
+                }
+            }
+            Ok(text)
+        });
+        text.as_ref().map(Option::as_deref).map_err(|error| *error)
     }
 
     /// Runs `pattern`, unless the set of all patterns on this text has shown that none matches.

@@ -217,7 +217,7 @@ impl<'a> Compiler<'a> {
         Ok(types.unwrap_or_default())
     }
 
-    /// Steps of one type, from the parameters of these names.
+    /// Steps of one type, from the parameters of these names, for a rule that a match counts against.
     pub(super) fn selector(
         &mut self,
         params: Table<'_>,
@@ -227,6 +227,16 @@ impl<'a> Compiler<'a> {
         let step_type = params.required(step_type, document::Node::word)?;
         let filter = self.filter(params, filter, tense)?;
         self.narrowed(Some(&[step_type]), params, verb, filter)
+    }
+
+    /// As [`Self::selector`], for a rule that a match helps to pass.
+    pub(super) fn permitting_selector(
+        &mut self,
+        params: Table<'_>,
+        keys: [&str; 3],
+        tense: Tense,
+    ) -> Result<Selector, Problem> {
+        Ok(self.selector(params, keys, tense)?.in_doubt(self.negated))
     }
 
     /// The steps that a rule guards, where `target_step_types` is required.
@@ -262,7 +272,7 @@ impl<'a> Compiler<'a> {
                 format!("give {never} a policy without `{verb_key}`"),
             );
         }
-        Ok(Selector::new(types, verb, filter))
+        Ok(Selector::new(types, verb, filter).in_doubt(!self.negated))
     }
 }
 

@@ -40,10 +40,16 @@ struct NoPersonalData {
     detectors: Detectors,
 }
 
+/// Under `not` a find permits, so only the arguments as they were sent count.
+fn parsed_text<'a>(check: &'a Check<'_>) -> Result<Option<&'a str>, Undecided> {
+    Ok(if check.is_negated() { None } else { check.parsed_input_text()? })
+}
+
 impl NoPersonalData {
     fn first_match(&self, check: &Check<'_>) -> Result<Option<&Pattern>, Undecided> {
+        let parsed = parsed_text(check)?;
         for pattern in &self.patterns {
-            if check.matches_input(pattern)? {
+            if check.matches_input(pattern)? || parsed.map_or(Ok(false), |text| pattern.is_match(text))? {
                 return Ok(Some(pattern));
             }
         }
@@ -56,7 +62,9 @@ impl NoPersonalData {
             return None;
         }
         let names = check.step.input.iter().flat_map(|input| input.keys()).map(String::as_str);
-        let mut texts = std::iter::once(check.input_text()).chain(names);
+        // `first_match` reports a text that cannot be parsed.
+        let parsed = parsed_text(check).ok().flatten();
+        let mut texts = std::iter::once(check.input_text()).chain(parsed).chain(names);
         texts.find_map(|text| self.detectors.find(text).first().map(|(entity, _)| *entity))
     }
 }

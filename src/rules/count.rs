@@ -8,6 +8,7 @@ use super::registry::{ParamKind, RuleSpec};
 use super::selector::Selector;
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
+use crate::model::coercion::{self, TooDeep};
 use crate::model::field::{Field, Tense};
 use crate::model::{Behavior, StepType, json};
 
@@ -155,11 +156,14 @@ struct Sum(f64);
 
 impl State for Sum {}
 
-/// What a step spends. Nothing is ever refunded.
-pub(super) fn spending(field: &Field, step: &Behavior, tense: Tense) -> f64 {
-    json::number(&field.of_step(step, tense))
-        .filter(|amount| amount.is_finite() && *amount > 0.0)
-        .unwrap_or(0.0)
+/// What a step spends, with an argument as the tool may read it if `converting`. Nothing is ever refunded.
+fn spending(field: &Field, step: &Behavior, tense: Tense, converting: bool) -> f64 {
+    let amount = match converting.then(|| field.argument(step, tense)) {
+        Some(Err(TooDeep)) => return f64::MAX,
+        Some(Ok(Some(argument))) => coercion::number(&argument).and_then(|number| number.as_f64()),
+        _ => json::number(&field.of_step(step, tense)),
+    };
+    amount.filter(|amount| amount.is_finite() && *amount > 0.0).unwrap_or(0.0)
 }
 
 fn budget(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
@@ -168,12 +172,17 @@ fn budget(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Proble
     let tense = if include_intended { Tense::Intended } else { Tense::Earlier };
     let field = compiler.field_param(params, "property_path", tense)?;
     let summed = field.clone();
-    let watch =
-        compiler.watch(&format!("{spenders} {field}"), spenders.kinds(), move |seen, slot: Slot<'_, Sum>| {
-            slot.update(|sum| sum.0 += spending(&summed, seen.step, Tense::Earlier));
-        });
+    // Under `not`, a larger sum permits.
+    let converting = !compiler.is_negated() && field.may_read_input(Tense::Intended);
+    let watch = compiler.watch(
+        &format!("{converting} {spenders} {field}"),
+        spenders.kinds(),
+        move |seen, slot: Slot<'_, Sum>| {
+            slot.update(|sum| sum.0 += spending(&summed, seen.step, Tense::Earlier, converting));
+        },
+    );
     let budget = params.required("budget", document::Node::number)?;
-    Ok(Node::targeted(spenders, Budget { field, watch, budget, include_intended }))
+    Ok(Node::targeted(spenders, Budget { field, watch, budget, include_intended, converting }))
 }
 
 struct Budget {
@@ -181,12 +190,16 @@ struct Budget {
     watch: Watch<Sum>,
     budget: f64,
     include_intended: bool,
+    converting: bool,
 }
 
 impl Budget {
     fn total(&self, check: &Check<'_>) -> f64 {
-        let own =
-            if self.include_intended { spending(&self.field, check.step, Tense::Intended) } else { 0.0 };
+        let own = if self.include_intended {
+            spending(&self.field, check.step, Tense::Intended, self.converting)
+        } else {
+            0.0
+        };
         check.states(self.watch).fold(0.0, |total, (_, sum)| total + sum.0) + own
     }
 }

@@ -55,15 +55,20 @@ pub(super) fn rules() -> Vec<RuleSpec> {
 
 struct NotEmpty(Field);
 
+fn is_filled(value: &Value) -> bool {
+    match value {
+        Value::Null => false,
+        Value::String(text) => !text.trim().is_empty(),
+        Value::Array(items) => !items.is_empty(),
+        Value::Object(members) => !members.is_empty(),
+        Value::Bool(_) | Value::Number(_) => true,
+    }
+}
+
 impl Condition for NotEmpty {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(match check.value(&self.0).as_ref() {
-            Value::Null => false,
-            Value::String(text) => !text.trim().is_empty(),
-            Value::Array(items) => !items.is_empty(),
-            Value::Object(members) => !members.is_empty(),
-            Value::Bool(_) | Value::Number(_) => true,
-        })
+        let outcomes = (is_filled(&check.value(&self.0)), check.is_negated());
+        self.0.at_worst((check.step, Tense::Intended), outcomes, |value| Ok(is_filled(value)))
     }
 
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
@@ -80,7 +85,7 @@ struct InList {
 impl Condition for InList {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         Ok(match check.agent_data {
-            None => self.field.is_among(check.step, Tense::Intended, &self.values),
+            None => self.field.is_among_or(check.is_negated(), check.step, Tense::Intended, &self.values),
             Some(agent) => self.values.iter().any(|allowed| json::equal(self.field.of_agent(agent), allowed)),
         })
     }
@@ -100,7 +105,10 @@ struct MatchesPattern {
 
 impl Condition for MatchesPattern {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        check.matches(&self.pattern, &json::text(&check.value(&self.field)))
+        let exact = check.matches(&self.pattern, &json::text(&check.value(&self.field)))?;
+        // The screens know only the exact text.
+        let test = |value: &Value| self.pattern.is_match(&json::text(value));
+        self.field.at_worst((check.step, Tense::Intended), (exact, check.is_negated()), test)
     }
 
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {

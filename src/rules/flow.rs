@@ -8,9 +8,10 @@ use super::registry::{ParamKind, RuleSpec};
 use super::selector::Selector;
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
-use crate::model::field::Tense;
+use crate::model::coercion::{self, TooDeep};
+use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Named, StepType, named};
+use crate::model::{Behavior, Named, StepType, named};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
     let trigger_schema = json!({
@@ -178,6 +179,19 @@ impl Comparison {
             (Self::Contains, _) => false,
         }
     }
+
+    /// `in_doubt` is the answer where it depends on how the tool read an argument.
+    fn holds_in(self, step: &Behavior, field: &Field, operand: &Value, in_doubt: bool) -> bool {
+        if self == Self::Equals {
+            return field.is_among_or(in_doubt, step, Tense::Earlier, std::slice::from_ref(operand));
+        }
+        let exact = self.holds(&field.of_step(step, Tense::Earlier), operand);
+        let test = |value: &Value| {
+            let number = coercion::number(value).filter(|_| self != Self::Contains).map(Value::from);
+            Ok::<_, TooDeep>(self.holds(number.as_ref().unwrap_or(value), operand))
+        };
+        field.at_worst((step, Tense::Earlier), (exact, in_doubt), test).unwrap_or(in_doubt)
+    }
 }
 
 fn successor(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
@@ -198,8 +212,10 @@ fn successor(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Pro
     let mut trigger = format!("{types} with `{field}` {comparison} ");
     json::write(&operand, Style::Canonical, &mut trigger);
 
-    let watch = compiler.watch(&trigger, types.kinds(), move |seen, slot: Slot<'_, Tally>| {
-        if comparison.holds(&field.of_step(seen.step, Tense::Earlier), &operand) {
+    let in_doubt = !compiler.is_negated() && field.may_read_input(Tense::Earlier);
+    let identity = format!("{in_doubt} {trigger}");
+    let watch = compiler.watch(&identity, types.kinds(), move |seen, slot: Slot<'_, Tally>| {
+        if comparison.holds_in(seen.step, &field, &operand, in_doubt) {
             slot.update(|tally| tally.add(seen.position));
         }
     });

@@ -67,11 +67,11 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             .optional("gate_result", ParamKind::Text, "What the gate's `guard.result` must be; `pass` by default.")
             .example(json!({"target_step_types": ["step.exec"], "gate_check_type": "human_approval"}))),
         selecting(RuleSpec::new("history_contains", "Some earlier step matches.", |p, c| {
-            let selector = c.selector(p, SELECTOR, Tense::Earlier)?;
+            let selector = c.permitting_selector(p, SELECTOR, Tense::Earlier)?;
             Ok(Node::leaf(Earlier::new(selector, c)))
         })),
         selecting(RuleSpec::new("current_is", "The intended step matches.", |p, c| {
-            Ok(Node::leaf(CurrentIs(c.selector(p, SELECTOR, Tense::Intended)?)))
+            Ok(Node::leaf(CurrentIs(c.permitting_selector(p, SELECTOR, Tense::Intended)?)))
         })),
     ]
 }

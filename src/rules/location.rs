@@ -158,8 +158,11 @@ impl Condition for WithinRoot {
         else {
             return Ok(true);
         };
-        let value = check.value(&self.field);
-        Ok(value.is_null() || value.as_str().is_some_and(|path| stays_inside(path, root)))
+        let test = |value: &Value| {
+            Ok::<_, Undecided>(value.is_null() || value.as_str().is_some_and(|path| stays_inside(path, root)))
+        };
+        let outcomes = (test(&check.value(&self.field))?, check.is_negated());
+        self.field.at_worst((check.step, Tense::Intended), outcomes, test)
     }
 
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {

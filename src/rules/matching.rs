@@ -1,5 +1,7 @@
 //! Earlier steps that permit a later one: for the same values, for a while, or once.
 
+use std::borrow::Cow;
+
 use chrono::TimeDelta;
 use imbl::OrdMap;
 use serde_json::{Value, json};
@@ -11,6 +13,7 @@ use super::registry::{ParamKind, RuleSpec};
 use super::selector::{Filter, Selector};
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
+use crate::model::coercion::{self, TooDeep};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
 use crate::model::{Behavior, StepType, Time};
@@ -76,14 +79,15 @@ impl Freshness {
 
 fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
     let keys = ["required_step_type", "required_verb", "required_property_filter"];
-    let mut required = compiler.selector(params, keys, Tense::Earlier)?;
+    let mut required = compiler.permitting_selector(params, keys, Tense::Earlier)?;
     let names_result =
         |(field, _): &(Field, Value)| field.as_str().trim_start_matches("properties.") == "guard.result";
     let is_gate = required.kinds() == Selector::of_types(&[StepType::Gate]).kinds();
     if is_gate && !required.filter().pairs().iter().any(names_result) {
         let pairs =
             required.filter().pairs().iter().cloned().chain([(Field::new("guard.result"), "pass".into())]);
-        required = Selector::new(Some(&[StepType::Gate]), None, Filter::new(pairs));
+        required =
+            Selector::new(Some(&[StepType::Gate]), None, Filter::new(pairs)).in_doubt(compiler.is_negated());
     }
     let listed = params.required("fields", |node, _| Ok(node))?;
     let paths: Vec<(&str, &document::Node)> = match listed.table("fields") {
@@ -107,17 +111,16 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
 /// The digest of the values that a permit is for.
 type Key = [u8; 16];
 
-fn key_of<'a>(fields: &'a [Field], step: &Behavior, tense: Tense) -> Result<Key, &'a Field> {
-    let mut text = String::new();
-    for field in fields {
-        let value = field.of_step(step, tense);
-        if value.is_null() {
-            return Err(field);
-        }
-        json::write(&value, Style::Canonical, &mut text);
-        text.push('\n');
+/// Why a step has no key.
+enum Keyless<'a> {
+    Missing(&'a Field),
+    TooDeep,
+}
+
+impl From<TooDeep> for Keyless<'_> {
+    fn from(_: TooDeep) -> Self {
+        Self::TooDeep
     }
-    Ok(Sha256::digest(text).first_chunk().copied().unwrap_or_default())
 }
 
 /// The first of the fields that holds a number which others would have been read as, too.
@@ -134,6 +137,8 @@ pub(super) fn not_exact(field: &Field) -> Undecided {
 struct Permits {
     open: OrdMap<(Key, u32), Time>,
     overflowed: bool,
+    /// The values of an earlier step could not be read.
+    too_deep: bool,
 }
 
 impl State for Permits {
@@ -164,6 +169,8 @@ pub(super) struct Terms {
     single_use: bool,
     /// Under `not` a match forbids, so one that is in doubt must count.
     negated: bool,
+    /// For each pair of fields, whether values match if a tool may take them for the same.
+    merges: Vec<bool>,
 }
 
 impl Terms {
@@ -177,12 +184,18 @@ impl Terms {
             their_fields: Vec::new(),
             single_use: false,
             negated: false,
+            merges: Vec::new(),
         }
     }
 
     pub fn compile(mut self, compiler: &mut Compiler<'_>) -> Node {
         self.negated = compiler.is_negated();
-        let mut identity = format!("{:?} {:?} {}", self.required.identity(), self.their_fields, self.negated);
+        let merges = |(own, theirs): (&Field, &Field)| {
+            self.negated && (own.may_read_input(Tense::Intended) || theirs.may_read_input(Tense::Earlier))
+        };
+        self.merges = self.own_fields.iter().zip(&self.their_fields).map(merges).collect();
+        let Self { required, their_fields, negated, merges, .. } = &self;
+        let mut identity = format!("{:?} {their_fields:?} {negated} {merges:?}", required.identity());
         let mut kinds = self.required.kinds();
         if self.single_use {
             identity += &format!(" {:?} {:?} {:?}", self.target.identity(), self.own_fields, self.freshness);
@@ -197,21 +210,40 @@ impl Terms {
         Node::targeted(self.target.clone(), Permitted { terms: self, watch })
     }
 
+    /// The key that a step needs if it is the intended one, and that it gives if it is an earlier one.
+    fn key_of(&self, step: &Behavior, tense: Tense) -> Result<Key, Keyless<'_>> {
+        let fields = if tense == Tense::Intended { &self.own_fields } else { &self.their_fields };
+        let mut text = String::new();
+        for (field, &merges) in fields.iter().zip(&self.merges) {
+            let argument = if merges { field.argument(step, tense)? } else { None };
+            let value = argument.unwrap_or_else(|| field.of_step(step, tense));
+            if value.is_null() {
+                return Err(Keyless::Missing(field));
+            }
+            let value = if merges { coercion::merged(&value)? } else { Cow::Borrowed(&*value) };
+            json::write(&value, Style::Canonical, &mut text);
+            text.push('\n');
+        }
+        Ok(Sha256::digest(text).first_chunk().copied().unwrap_or_default())
+    }
+
     fn observe(&self, seen: &Seen<'_>, permits: &mut Permits) {
         // A step spends by the values that it was judged by.
         if self.single_use
             && self.target.matches(seen.step, Tense::Intended)
-            && let Ok(key) = key_of(&self.own_fields, seen.step, Tense::Intended)
+            && let Ok(key) = self.key_of(seen.step, Tense::Intended)
         {
             let is_stale = |permit| self.freshness.exceeded(permit, (seen.position, seen.at)).is_some();
             while permits.take_oldest(key).is_some_and(is_stale) {}
         }
         let is_certain =
             || seen.hold.is_none() && rounded_field(&self.their_fields, seen.step, Tense::Earlier).is_none();
-        if self.required.matches(seen.step, Tense::Earlier)
-            && (self.negated || is_certain())
-            && let Ok(key) = key_of(&self.their_fields, seen.step, Tense::Earlier)
-        {
+        if !self.required.matches(seen.step, Tense::Earlier) || !(self.negated || is_certain()) {
+            return;
+        }
+        let key = self.key_of(seen.step, Tense::Earlier);
+        permits.too_deep |= matches!(key, Err(Keyless::TooDeep));
+        if let Ok(key) = key {
             if !self.single_use {
                 permits.take_oldest(key);
             }
@@ -231,7 +263,7 @@ struct Permitted {
 impl Permitted {
     /// The position of the best permit for this step, and why it is too old if it is.
     fn permit(&self, check: &Check<'_>) -> Option<(u32, Option<String>)> {
-        let key = key_of(&self.terms.own_fields, check.step, Tense::Intended).ok()?;
+        let key = self.terms.key_of(check.step, Tense::Intended).ok()?;
         let of_task = |(start, permits): (u32, &Permits)| {
             let (position, at) = permits.newest(key)?;
             let age = self.terms.freshness.exceeded((start + position, at), (check.length() + 1, check.now));
@@ -251,12 +283,18 @@ impl Condition for Permitted {
         if let Some(field) = rounded_field(&self.terms.own_fields, check.step, Tense::Intended) {
             return Err(not_exact(field));
         }
+        let is_too_deep = || matches!(self.terms.key_of(check.step, Tense::Intended), Err(Keyless::TooDeep));
+        if self.terms.negated
+            && (check.states(self.watch).any(|(_, permits)| permits.too_deep) || is_too_deep())
+        {
+            return Err(TooDeep.into());
+        }
         Ok(matches!(self.permit(check), Some((_, None))))
     }
 
     fn describe(&self, check: &Check<'_>, _passed: bool) -> Finding {
         let Terms { required, own_fields, single_use, .. } = &self.terms;
-        if let Err(field) = key_of(own_fields, check.step, Tense::Intended) {
+        if let Err(Keyless::Missing(field)) = self.terms.key_of(check.step, Tense::Intended) {
             return Finding::new(format!("this step has no `{field}` to match"));
         }
         let names: Vec<_> = own_fields.iter().map(|field| format!("`{field}`")).collect();

@@ -33,6 +33,8 @@ impl Filter {
 pub(crate) struct Selector {
     kinds: KindSet,
     filter: Filter,
+    /// Whether it picks a step that fits the filter on only some readings of its arguments.
+    in_doubt: bool,
     /// Reads as a noun phrase in a reason.
     text: String,
 }
@@ -61,7 +63,14 @@ impl Selector {
             let _ = write!(text, " {} {field}=", if index == 0 { "with" } else { "and" });
             json::write(value, Style::Canonical, &mut text);
         }
-        Self { kinds, filter, text }
+        Self { kinds, filter, in_doubt: false, text }
+    }
+
+    /// Sets whether it picks a step that fits on only some readings of its arguments.
+    pub fn in_doubt(self, picks: bool) -> Self {
+        // Selectors that read no argument stay equal, and so share their monitors.
+        let reads_input = self.filter.pairs().iter().any(|(field, _)| field.may_read_input(Tense::Intended));
+        Self { in_doubt: picks && reads_input, ..self }
     }
 
     pub fn of_types(types: &[StepType]) -> Self {
@@ -83,13 +92,15 @@ impl Selector {
     /// As [`Self::matches`], where the step's kind is at hand.
     #[inline]
     pub fn matches_as(&self, kind: Kind, step: &Behavior, tense: Tense) -> bool {
-        let holds = |(field, wanted): &(Field, Value)| field.is_among(step, tense, slice::from_ref(wanted));
+        let holds = |(field, wanted): &(Field, Value)| {
+            field.is_among_or(self.in_doubt, step, tense, slice::from_ref(wanted))
+        };
         self.kinds.contains(kind) && self.filter.pairs().iter().all(holds)
     }
 
     /// Equal for selectors that pick the same steps, and for no others.
     pub fn identity(&self) -> String {
-        let mut identity = format!("{:?}", self.kinds);
+        let mut identity = format!("{:?}{}", self.kinds, if self.in_doubt { "?" } else { "" });
         for (field, value) in self.filter.pairs() {
             let _ = write!(identity, "{:?}", field.as_str());
             json::write(value, Style::Canonical, &mut identity);

@@ -176,10 +176,9 @@ impl Tool {
             .flat_map(|table| table.entries)
             .map(|entry| Argument::read(&entry.key, &entry.value, warnings));
         let arguments: Vec<_> = arguments.collect::<Result<_, _>>()?;
-        let names: Vec<_> = arguments.iter().map(|argument| argument.term.id.as_str()).collect();
         let properties = table.optional("properties", Node::table)?;
         let properties = properties
-            .map(|table| property::read_all(table, declared.map(|_| names.as_slice())))
+            .map(|table| property::read_all(table, declared.map(|_| arguments.as_slice())))
             .transpose()?;
         Ok(Self {
             term,

@@ -1,10 +1,14 @@
 //! A property that the inventory gives a tool's calls: fixed, or taken from their arguments.
 
+use std::borrow::Cow;
+
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 use url::Url;
 
+use super::Argument;
 use crate::document::{Node, Problem, Shape, Table};
+use crate::model::coercion::{self, Scalars, TooDeep};
 use crate::model::{Object, json, named};
 use crate::policy::reading::{self, one_or_many};
 use crate::rules::tool::{Domains, Glob, Path, Search, addresses_in, hosts_in};
@@ -28,8 +32,15 @@ pub(super) struct Property {
 
 enum Source {
     Fixed(Value),
-    Taken { arguments: Vec<Path>, take: Take },
-    Labelled { arguments: Vec<Path>, labels: Vec<Label>, otherwise: Option<Value> },
+    Taken { arguments: Vec<Input>, take: Take },
+    Labelled { arguments: Vec<Input>, labels: Vec<Label>, otherwise: Option<Value> },
+}
+
+/// An argument that a property is taken from.
+struct Input {
+    path: Path,
+    /// Its `type` in the inventory.
+    type_name: Option<String>,
 }
 
 struct Label {
@@ -41,7 +52,7 @@ struct Label {
 }
 
 /// `declared` is the tool's arguments, if it lists them.
-pub(super) fn read_all(table: Table<'_>, declared: Option<&[&str]>) -> Result<Vec<Property>, Problem> {
+pub(super) fn read_all(table: Table<'_>, declared: Option<&[Argument]>) -> Result<Vec<Property>, Problem> {
     let mut all = Vec::new();
     for entry in table.entries {
         let path: Vec<_> = entry.key.split('.').map(String::from).collect();
@@ -62,16 +73,20 @@ pub(super) fn read_all(table: Table<'_>, declared: Option<&[&str]>) -> Result<Ve
     Ok(all)
 }
 
-fn source(table: Table<'_>, declared: Option<&[&str]>) -> Result<Source, Problem> {
+fn source(table: Table<'_>, declared: Option<&[Argument]>) -> Result<Source, Problem> {
+    let names: Option<Vec<_>> = declared.map(|all| all.iter().map(|own| own.term.id.as_str()).collect());
     let argument = |node: &Node| {
         let name = node.text("argument")?;
         let is_it =
             |own: &&str| name.strip_prefix(*own).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
-        match declared {
+        match &names {
             Some(declared) if !declared.iter().any(is_it) => {
                 Err(Problem::unknown(node.at, "argument", name, declared))
             }
-            _ => Ok(Path::new(name)),
+            _ => {
+                let own = declared.into_iter().flatten().find(|own| own.term.id == name);
+                Ok(Input { path: Path::new(name), type_name: own.and_then(|own| own.type_name.clone()) })
+            }
         }
     };
     let is_labelled = table.get("labels").is_some();
@@ -169,18 +184,71 @@ impl Property {
     }
 }
 
+impl Input {
+    /// Its values as they were sent, even inside JSON that was sent as text.
+    fn sent<'a>(&self, input: &'a Object) -> Vec<Cow<'a, Value>> {
+        let inside = self.path.inside_text(input).unwrap_or_else(|TooDeep| Some(unreadable()));
+        let exact = self.path.readings(input).into_iter().flatten().map(Cow::Borrowed);
+        exact.chain(inside.map(Cow::Owned)).filter(|value| !value.is_null()).collect()
+    }
+
+    /// Each way in which the tool may read one of its values.
+    fn readings(&self, value: &Value) -> Vec<Value> {
+        // An object fits every label, which a text that merely holds JSON should not.
+        let is_text = matches!(self.type_name.as_deref(), Some("string" | "str"));
+        let parsed = parsed(value).filter(|parsed| !(is_text && parsed.is_object()));
+        let received = Some(self.received(value)).filter(|received| received != value);
+        [value.clone()].into_iter().chain(parsed).chain(received).collect()
+    }
+
+    /// One of its values as the tool will have it, going by the declared type.
+    fn received(&self, value: &Value) -> Value {
+        let converted = match self.type_name.as_deref() {
+            Some("string" | "str") => None,
+            Some("boolean" | "bool") => coercion::flag(value).map(Value::from),
+            Some("number" | "integer" | "int" | "float") => coercion::number(value).map(Value::from),
+            _ => coercion::parsed(value).unwrap_or_else(|TooDeep| Some(unreadable())),
+        };
+        converted.filter(|converted| !converted.is_null()).unwrap_or_else(|| value.clone())
+    }
+}
+
+/// Stands for JSON that nests too deeply. As an object it fits every label, and is no host or path.
+fn unreadable() -> Value {
+    serde_json::json!({"unreadable": true})
+}
+
+/// The value with the JSON in its texts parsed, if it has any.
+fn parsed(value: &Value) -> Option<Value> {
+    coercion::converted(value, Scalars::Kept).unwrap_or_else(|TooDeep| Some(unreadable()))
+}
+
 impl Source {
     fn value(&self, input: Option<&Object>) -> Option<Value> {
-        let given = |arguments: &[Path]| -> Vec<&Value> {
-            let readings =
-                input.into_iter().flat_map(|input| arguments.iter().flat_map(|path| path.readings(input)));
-            readings.flatten().filter(|value| !value.is_null()).collect()
+        let given = |arguments: &[Input], read: &dyn Fn(&Input, &Value) -> Vec<Value>| -> Vec<Value> {
+            let of_argument = |own| {
+                input
+                    .into_iter()
+                    .flat_map(move |input| Input::sent(own, input))
+                    .flat_map(move |value| read(own, &value))
+            };
+            arguments.iter().flat_map(of_argument).filter(|value| !value.is_null()).collect()
         };
         match self {
             Self::Fixed(value) => Some(value.clone()),
-            Self::Taken { arguments, take } => taken(&given(arguments), *take),
+            Self::Taken { arguments, take } => {
+                let read = |own: &Input, value: &Value| match take {
+                    Take::Value => vec![own.received(value)],
+                    // The text `null` may well be a host's name.
+                    _ => vec![
+                        parsed(value).filter(|parsed| !parsed.is_null()).unwrap_or_else(|| value.clone()),
+                    ],
+                };
+                taken(&given(arguments, &read), *take)
+            }
             Self::Labelled { arguments, labels, otherwise } => {
-                let values = items(&given(arguments));
+                let readings = given(arguments, &Input::readings);
+                let values = items(&readings);
                 let label = labels.iter().find(|label| values.iter().any(|value| label.fits(value)));
                 label.map(|label| &label.value).or(otherwise.as_ref().filter(|_| !values.is_empty())).cloned()
             }
@@ -189,19 +257,19 @@ impl Source {
 }
 
 /// The values, with each list replaced by its items.
-fn items<'a>(values: &[&'a Value]) -> Vec<&'a Value> {
-    let spread = |value: &&'a Value| match value {
-        Value::Array(inner) => items(&inner.iter().collect::<Vec<_>>()),
-        _ => vec![*value],
+fn items<'a>(values: &'a [Value]) -> Vec<&'a Value> {
+    let spread = |value: &'a Value| match value {
+        Value::Array(inner) => items(inner),
+        _ => vec![value],
     };
     values.iter().flat_map(spread).collect()
 }
 
-fn taken(values: &[&Value], take: Take) -> Option<Value> {
+fn taken(values: &[Value], take: Take) -> Option<Value> {
     let single_or_list =
         |mut found: Vec<Value>| if found.len() > 1 { Some(found.into()) } else { found.pop() };
     match take {
-        Take::Value => single_or_list(values.iter().map(|&value| value.clone()).collect()),
+        Take::Value => single_or_list(values.to_vec()),
         Take::Host => {
             let hosts =
                 values.iter().flat_map(|value| hosts_in(value).unwrap_or_else(|| vec![NO_HOST.into()]));

@@ -11,6 +11,8 @@ use cel::common::value::{CowVal, Val};
 use cel::{Context, Env, ExecutionError, FunctionContext};
 use regex::Regex;
 
+use super::arguments;
+
 /// `CHARGE(value, cost of each item)` is `value`. No expression can spell these names.
 pub(super) const CHARGE: &str = "@charge";
 /// `MATCHES(text, index of a pattern)`.
@@ -29,7 +31,7 @@ pub(super) static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
     Arc::new(env)
 });
 
-type Function = Box<
+pub(super) type Function = Box<
     dyn for<'context, 'call> Fn(
             &mut FunctionContext<'context, 'call>,
         ) -> Result<CowVal<'context, 'call>, ExecutionError>
@@ -66,7 +68,7 @@ fn is_duration(text: &str) -> bool {
     FORM.as_ref().is_some_and(|form| form.is_match(text))
 }
 
-fn refusal() -> ExecutionError {
+pub(super) fn refusal() -> ExecutionError {
     ExecutionError::MissingArgumentOrTarget
 }
 
@@ -115,7 +117,8 @@ impl Meter {
             if text.is_some_and(|text| !is_duration(text.inner())) { Err(refusal()) } else { Ok(value) }
         });
         let mut context = Context::with_env(Arc::clone(&ENV));
-        for (name, function) in [(CHARGE, charge), (MATCHES, matches), (DURATION, duration)] {
+        let own = [(CHARGE, charge), (MATCHES, matches), (DURATION, duration)];
+        for (name, function) in own.into_iter().chain(arguments::functions()) {
             context.add_function::<Function, _>(name, function).map_err(|_| refusal())?;
         }
         Ok(context)

@@ -1,5 +1,6 @@
 //! The rule that is written in CEL.
 
+mod arguments;
 mod meter;
 mod program;
 
@@ -120,6 +121,9 @@ impl Expression {
             ExecutionError::NoSuchOverload(overload) => overload.to_string(),
             ExecutionError::DivisionByZero(_) | ExecutionError::RemainderByZero(_) => {
                 "it divides by zero".into()
+            }
+            ExecutionError::FunctionError { function, .. } if function == arguments::DOUBT => {
+                "the tool may read an argument as another type".into()
             }
             ExecutionError::Overflow(..) => "a number overflows".into(),
             _ => "a value has the wrong type or form".into(),

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use cel::IdedExpr;
-use cel::common::ast::{CallExpr, ComprehensionExpr, EntryExpr, Expr, LiteralValue};
+use cel::common::ast::{CallExpr, ComprehensionExpr, EntryExpr, Expr, LiteralValue, operators};
 use regex::{Regex, RegexBuilder};
 
+use super::arguments::{AMONG, EQUALS, OPAQUE};
 use super::meter::{CHARGE, DURATION, ENV, MATCHES};
 use crate::model::json;
 
@@ -52,8 +53,14 @@ impl Program {
                     .map(|error| format!("{} (at column {})", json::excerpt(&error.msg), error.pos.1));
                 first.unwrap_or_default()
             })?;
-            let mut pass =
-                Pass { subject, bound: Vec::new(), patterns: Vec::new(), read: BTreeMap::new(), nodes: 0 };
+            let mut pass = Pass {
+                subject,
+                bound: Vec::new(),
+                patterns: Vec::new(),
+                read: BTreeMap::new(),
+                nodes: 0,
+                arguments: 0,
+            };
             pass.operand(&mut tree, 0)?;
             Ok(Self { tree, patterns: pass.patterns.into(), read: pass.read })
         };
@@ -90,6 +97,29 @@ fn charge(node: &mut IdedExpr, each_item: usize) {
     node.expr = call(CHARGE, operand, each_item);
 }
 
+/// Puts the functions of [`super::arguments`] in place of an operator on the step's arguments.
+fn allow_for_conversion(called: &mut CallExpr, are_arguments: &[bool]) {
+    let node = |expr| IdedExpr { id: 0, expr };
+    let function = |name: &str, args| CallExpr { func_name: name.into(), target: None, args };
+    let mut comparison = |name| {
+        let flags = are_arguments.iter().map(|&flag| node(Expr::Literal(LiteralValue::Boolean(flag.into()))));
+        function(name, called.args.drain(..).chain(flags).collect())
+    };
+    match called.func_name.as_str() {
+        operators::EQUALS => *called = comparison(EQUALS),
+        operators::NOT_EQUALS => {
+            *called = function(operators::LOGICAL_NOT, vec![node(Expr::Call(comparison(EQUALS)))])
+        }
+        operators::IN => *called = comparison(AMONG),
+        operators::OPT_SELECT | operators::OPT_INDEX | operators::INDEX => {
+            if let Some(whole) = called.args.first_mut() {
+                whole.expr = call(OPAQUE, std::mem::take(whole), 0);
+            }
+        }
+        _ => {}
+    }
+}
+
 /// The variable in which a macro gathers its result.
 fn is_accumulator(node: &IdedExpr) -> bool {
     matches!(&node.expr, Expr::Ident(name) if name.starts_with('@'))
@@ -97,11 +127,13 @@ fn is_accumulator(node: &IdedExpr) -> bool {
 
 struct Pass {
     subject: &'static str,
-    /// The variables of the loops around the node.
-    bound: Vec<String>,
+    /// The variables of the loops around the node, and whether each comes from the step's arguments.
+    bound: Vec<(String, bool)>,
     patterns: Vec<Regex>,
     read: BTreeMap<String, BTreeSet<Option<String>>>,
     nodes: usize,
+    /// How many of those nodes read the step's arguments.
+    arguments: usize,
 }
 
 impl Pass {
@@ -164,12 +196,15 @@ impl Pass {
                         known.replace(' ', ", ")
                     ));
                 }
-                called
-                    .target
-                    .as_deref_mut()
-                    .into_iter()
-                    .chain(&mut called.args)
-                    .try_for_each(|arg| self.operand(arg, depth))?;
+                let mut are_arguments = Vec::new();
+                for operand in called.target.as_deref_mut().into_iter().chain(&mut called.args) {
+                    let before = self.arguments;
+                    self.operand(operand, depth)?;
+                    are_arguments.push(self.arguments > before);
+                }
+                if are_arguments.contains(&true) {
+                    allow_for_conversion(called, &are_arguments);
+                }
                 if called.func_name == "duration" {
                     for arg in &mut called.args {
                         arg.expr = call(DURATION, std::mem::take(arg), 0);
@@ -182,10 +217,13 @@ impl Pass {
     }
 
     fn comprehension(&mut self, each: &mut ComprehensionExpr, depth: usize) -> Result<(), String> {
+        let arguments = self.arguments;
         self.visit(&mut each.iter_range, depth)?;
+        let is_argument = self.arguments > arguments;
         let (outer, before) = (self.bound.len(), self.nodes);
-        self.bound
-            .extend([each.iter_var.clone(), each.accu_var.clone()].into_iter().chain(each.iter_var2.clone()));
+        let items =
+            [&each.iter_var].into_iter().chain(&each.iter_var2).map(|name| (name.clone(), is_argument));
+        self.bound.extend(items.chain([(each.accu_var.clone(), false)]));
         self.operand(&mut each.loop_step, depth)?;
         self.bound.truncate(outer);
         charge(&mut each.iter_range, self.nodes - before);
@@ -207,9 +245,14 @@ impl Pass {
     }
 
     fn variable(&mut self, name: &str, member: Option<&str>) -> Result<(), String> {
-        if self.bound.iter().any(|bound| bound == name) || lists(TYPES, name) {
+        if let Some((_, is_argument)) = self.bound.iter().rfind(|(bound, _)| bound == name) {
+            self.arguments += usize::from(*is_argument);
             return Ok(());
         }
+        if lists(TYPES, name) {
+            return Ok(());
+        }
+        self.arguments += usize::from(name == "step" && member.is_none_or(|member| member == "input"));
         if ![self.subject, "context", "now"].contains(&name) {
             return Err(format!("unknown variable `{name}`; use {}, context or now", self.subject));
         }

@@ -3,8 +3,10 @@
 use ahash::AHashSet;
 
 use super::phrase::{UNTRUSTED_RUN, all_runs, covering_runs, readings};
-use super::place::{Place, Walk, names_a_target};
+use super::place::{Place, Walk, names_a_target, respelt_number};
 use crate::model::Behavior;
+use crate::model::Object;
+use crate::model::coercion::{self, Scalars};
 use crate::rules::text::{digest, groups, spellings, words};
 
 /// A tool may regroup what it was given, so its letters and digits are also kept in runs of this many.
@@ -34,7 +36,17 @@ impl Echoes {
             }
         };
         visit(&step.step_name, Place::Alone);
-        step.input.iter().for_each(|input| Walk { keys: |_| true, visit: &mut visit }.object(input));
+        let visit_argument = |text: &str, place| {
+            visit(text, place);
+            respelt_number(text).iter().for_each(|number| visit(number, place));
+        };
+        let mut arguments = Walk { keys: |_| true, visit: visit_argument };
+        step.input.iter().for_each(|input| arguments.object(input));
+        for value in step.input.iter().flat_map(Object::values) {
+            // Where the whole is too deep to parse, the outermost JSON is what a tool would repeat.
+            let parsed = coercion::converted(value, Scalars::Kept).or_else(|_| coercion::parsed(value));
+            parsed.iter().flatten().for_each(|parsed| arguments.value(parsed));
+        }
         for labels in step.properties.iter().chain(&step.meta) {
             Walk { keys: names_a_target, visit: &mut visit }.object(labels);
         }

@@ -2,6 +2,7 @@
 
 use super::index::Indexes;
 use super::phrase::Phrase;
+use super::place::respelt_number;
 use crate::rules::text::{
     Link, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
     without_mail_tags,
@@ -15,6 +16,8 @@ pub(super) enum Fault {
     /// It may have been in what was cut from the output of the step at this position.
     Cut(u32),
     Overflow,
+    /// An argument holds JSON as text that could not be read.
+    TooDeep,
 }
 
 /// The parameters that say how strict to be.
@@ -45,6 +48,16 @@ impl Judge<'_> {
             self.list(&fold(&parted(value)))?;
         }
         Ok(())
+    }
+
+    /// The number that a tool may read in `value` counts against it, and never for it.
+    pub fn as_number(&self, value: &str) -> Result<(), Fault> {
+        match respelt_number(value).filter(|_| self.strictness.min_words <= 1) {
+            Some(number) if !self.index.trusts(&Phrase::new(&fold(value))) => {
+                self.is_known(&Phrase::new(&number)).map(drop)
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn links(&self, text: &str) -> Result<(), Fault> {

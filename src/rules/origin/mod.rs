@@ -6,10 +6,12 @@ mod judge;
 mod phrase;
 mod place;
 
+use std::borrow::Cow;
+
 use index::{Index, Indexes};
 use judge::{Fault, Judge, Strictness};
 use place::{Walk, names_a_target};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::compiler::{non_empty, without_output};
 use super::monitor::{Slot, Watch};
@@ -18,8 +20,9 @@ use super::selector::{Filter, Selector};
 use super::tool::is_cut;
 use super::{Check, Citation, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
+use crate::model::coercion::{self, Scalars, TooDeep};
 use crate::model::field::{Field, Tense};
-use crate::model::{Behavior, KindSet, StepType, json};
+use crate::model::{Behavior, KindSet, Object, StepType, json};
 
 const DEFAULT_MAX_ENTRIES: u64 = 1_000_000;
 
@@ -72,14 +75,16 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
 
 fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>, Problem> {
     let any_step = |filter| Selector::new(None, None, filter);
-    let mut selectors = |key| {
+    let negated = compiler.is_negated();
+    let mut selectors = |key, in_doubt| {
         params.each(key, |node, name| {
-            compiler.filter_of(node.table(name)?.entries, Tense::Earlier).map(any_step)
+            Ok(any_step(compiler.filter_of(node.table(name)?.entries, Tense::Earlier)?).in_doubt(in_doubt))
         })
     };
     let labelled = |trust: &str| any_step(Filter::new([(Field::new("target.trust"), trust.into())]));
-    let trusted = selectors("trusted")?.unwrap_or_else(|| vec![labelled("user"), labelled("internal")]);
-    let untrusted = selectors("untrusted")?;
+    let trusted =
+        selectors("trusted", negated)?.unwrap_or_else(|| vec![labelled("user"), labelled("internal")]);
+    let untrusted = selectors("untrusted", !negated)?;
     let untrusted = untrusted.map(|list| non_empty(list, params, "untrusted")).transpose()?;
     let most = params.optional("max_entries", document::Node::count)?.unwrap_or(DEFAULT_MAX_ENTRIES);
     let most = usize::try_from(most).unwrap_or(usize::MAX);
@@ -130,18 +135,41 @@ impl Source {
         }
     }
 
-    /// The first fault that `judge` finds in its texts.
-    fn fault(&self, check: &Check<'_>, judge: impl Fn(&str) -> Result<(), Fault>) -> Option<Fault> {
+    /// The arguments in it, with those that are inside JSON that was sent as text.
+    fn arguments<'a>(&self, step: &'a Behavior) -> Result<Vec<Cow<'a, Value>>, TooDeep> {
+        Ok(match self {
+            Self::Input => step.input.iter().flat_map(Object::values).map(Cow::Borrowed).collect(),
+            Self::Field(field) => field.argument(step, Tense::Intended)?.into_iter().collect(),
+        })
+    }
+
+    /// The first fault that `judge` finds in its texts. It is told whether the tool may convert them.
+    fn fault(&self, check: &Check<'_>, judge: impl Fn(&str, bool) -> Result<(), Fault>) -> Option<Fault> {
+        // Under `not` a fault permits, so only the arguments as they were sent count.
+        let Ok(arguments) = (if check.is_negated() { Ok(Vec::new()) } else { self.arguments(check.step) })
+        else {
+            return Some(Fault::TooDeep);
+        };
+        let converts = !arguments.is_empty();
         let mut fault = None;
         let visit = |text: &str, _| {
             if fault.is_none() {
-                fault = judge(text).err();
+                fault = judge(text, converts).err();
             }
         };
         let mut walk = Walk { keys: names_a_target, visit };
         match self {
             Self::Input => check.step.input.iter().for_each(|input| walk.object(input)),
             Self::Field(field) => walk.value(&check.value(field)),
+        }
+        for argument in arguments {
+            if let Cow::Owned(inside_text) = &argument {
+                walk.value(inside_text);
+            }
+            match coercion::converted(&argument, Scalars::Kept) {
+                Ok(parsed) => parsed.iter().for_each(|parsed| walk.value(parsed)),
+                Err(TooDeep) => return Some(Fault::TooDeep),
+            }
         }
         fault
     }
@@ -161,15 +189,16 @@ impl Origin {
             |index: &Indexes<'_>| index.exposed_at().or(index.cut_at()).is_some() || index.overflowed();
         let index = Some(Indexes(check.states(self.watch).collect())).filter(is_exposed)?;
         let judge = Judge { index, strictness: self.strictness };
+        let value = |text: &str, converts| {
+            judge.value(text).and_then(|()| if converts { judge.as_number(text) } else { Ok(()) })
+        };
         let mut values = self.fields.iter();
         let mut links = self.link_fields.iter();
-        values
-            .find_map(|source| Some((source.fault(check, |text| judge.value(text))?, "a value", source)))
-            .or_else(|| {
-                links.find_map(|source| {
-                    Some((source.fault(check, |text| judge.links(text))?, "a link", source))
-                })
+        values.find_map(|source| Some((source.fault(check, value)?, "a value", source))).or_else(|| {
+            links.find_map(|source| {
+                Some((source.fault(check, |text, _| judge.links(text))?, "a link", source))
             })
+        })
     }
 }
 
@@ -183,6 +212,7 @@ impl Condition for Origin {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         match self.fault(check) {
             Some((Fault::Overflow, ..)) => Err(Undecided::new(OVERFLOW)),
+            Some((Fault::TooDeep, ..)) => Err(TooDeep.into()),
             Some((Fault::Cut(position), ..)) => Err(Undecided::new(check.citing(position, cut_short).reason)),
             fault => Ok(fault.is_none()),
         }
@@ -204,6 +234,7 @@ impl Condition for Origin {
             }),
             Fault::Cut(position) => check.citing(position, cut_short),
             Fault::Overflow => Finding::new(OVERFLOW),
+            Fault::TooDeep => Finding::new(Undecided::from(TooDeep).0),
         }
         .with("field", field)
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use crate::model::{Object, json};
+use crate::model::{Object, coercion, json};
 use crate::rules::text::{account, digest, fold, links_in, mailboxes};
 
 /// The members under which MCP puts a block with a `text`.
@@ -31,6 +31,12 @@ impl Place {
 pub(super) fn names_a_target(key: &str) -> bool {
     let folded = fold(key);
     mailboxes(&folded).next().is_some() || account::number(&folded).is_some() || !links_in(key).is_empty()
+}
+
+/// The usual spelling of the number that a tool may read in a text such as `0_13`, if that is another.
+pub(super) fn respelt_number(text: &str) -> Option<String> {
+    let number = Value::from(coercion::number_in(text)?);
+    Some(json::text(&number).into_owned()).filter(|usual| usual != text)
 }
 
 /// Visits each text and number, and the keys that `keys` picks.

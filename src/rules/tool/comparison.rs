@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use serde_json::{Number, Value};
 
 use super::{Domains, Operand, Search, hosts_in};
+use crate::model::coercion;
 use crate::model::json::{self, Style};
 use crate::rules::pattern::{Anchor, Pattern};
 use crate::rules::{Check, Condition, Finding, Undecided};
@@ -83,6 +84,34 @@ impl Test {
         }
     }
 
+    /// The outcome on an argument: `worst` if it is that on any way in which the tool may read it.
+    #[inline(always)]
+    fn at_worst(&self, value: &Value, field: &str, worst: bool) -> Result<bool, Undecided> {
+        let exact = self.holds(value, field)?;
+        let differs = exact != worst && !coercion::is_plain(value) && self.may_give(value, field, worst)?;
+        Ok(if differs { worst } else { exact })
+    }
+
+    /// Whether some converted reading of the value has this outcome. What equals a text, or passes a
+    /// test that only text can, is taken to be text.
+    #[inline(never)]
+    fn may_give(&self, value: &Value, field: &str, outcome: bool) -> Result<bool, Undecided> {
+        let holds = |value: &Value| self.holds(value, field);
+        match self {
+            Self::OneOf(values) => Ok(outcome && coercion::may_be_among(value, values)?),
+            Self::NoneOf(values) => Ok(!outcome && coercion::may_be_among(value, values)?),
+            Self::Beyond { .. } => {
+                coercion::number(value).map_or(Ok(false), |number| Ok(holds(&number.into())? == outcome))
+            }
+            Self::Includes { item, .. } if outcome && may_have(value, item)? => Ok(true),
+            Self::Search(_) | Self::Hosts { .. } | Self::Includes { .. } | Self::Python(_) => {
+                coercion::may_give(value, outcome, holds)
+            }
+            Self::Contains(_) | Self::StartsWith(_) | Self::EndsWith(_) | Self::Matches(_) => Ok(false),
+            Self::Present | Self::Exhausts(_) => Ok(false),
+        }
+    }
+
     /// Anything but a pattern on text.
     #[inline(never)]
     fn holds_otherwise(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
@@ -141,6 +170,17 @@ impl Test {
     }
 }
 
+/// Whether the value is a list, or one as JSON text, with an item that may be read as `item`.
+fn may_have(value: &Value, item: &Value) -> Result<bool, Undecided> {
+    let parsed = coercion::parsed(value)?;
+    for own in parsed.as_ref().unwrap_or(value).as_array().into_iter().flatten() {
+        if coercion::may_be_among(own, std::slice::from_ref(item))? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// Tests the strings themselves, whose quotes and line breaks JSON text would escape.
 fn any_string(value: &Value, test: &impl Fn(&str) -> bool) -> bool {
     match value {
@@ -182,14 +222,20 @@ pub(crate) struct Comparison {
 
 impl Condition for Comparison {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
+        let worst = check.is_negated();
+        let of_argument = |value: &Value| self.test.at_worst(value, &self.field, worst);
         // The usual operand, with no copy to allow for.
         if let (Operand::Arguments(Some(path)), Some(input)) = (&self.operand, &check.step.input) {
-            return match path.read(input)? {
-                Some(value) => self.test.holds(value, &self.field),
-                None => Ok(self.if_missing),
-            };
+            let outcome = path.read(input)?.map_or(Ok(self.if_missing), of_argument)?;
+            if outcome == worst {
+                return Ok(outcome);
+            }
+            return path.inside_text(input)?.as_ref().map_or(Ok(outcome), of_argument);
         }
-        let outcome = self.operand.satisfies(check, |value| self.test.holds(value, &self.field))?;
+        let outcome = match self.operand {
+            Operand::Arguments(_) => self.operand.satisfies(check, of_argument)?,
+            _ => self.operand.satisfies(check, |value| self.test.holds(value, &self.field))?,
+        };
         Ok(outcome.unwrap_or(self.if_missing))
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use crate::model::coercion::{self, TooDeep};
 use crate::model::{Behavior, Object, json};
 use crate::rules::{Check, Undecided};
 
@@ -32,12 +33,21 @@ impl Path {
     /// The member that has the whole name, and the one at the end of the path.
     pub fn readings<'a>(&self, object: &'a Object) -> [Option<&'a Value>; 2] {
         let nested = self.segments.split_first().and_then(|(first, rest)| {
-            rest.iter().try_fold(json::member(object, first)?, |value, key| match value {
-                Value::Array(items) => items.get(key.parse::<usize>().ok()?),
-                _ => json::member(value.as_object()?, key),
-            })
+            rest.iter().try_fold(json::member(object, first)?, |value, key| child(value, key))
         });
         [json::member(object, &self.name), nested]
+    }
+
+    /// The value at the end of the path, if the path leads into JSON that was sent as text.
+    #[inline]
+    pub fn inside_text(&self, object: &Object) -> Result<Option<Value>, TooDeep> {
+        let start =
+            self.segments.split_first().and_then(|(key, rest)| Some((json::member(object, key)?, rest)));
+        let Some((value, rest)) = start else { return Ok(None) };
+        Ok(match coercion::descend(value, rest, child)? {
+            Some(Cow::Owned(found)) => Some(found),
+            _ => None,
+        })
     }
 
     #[inline]
@@ -57,6 +67,13 @@ impl Path {
             }
             [flat, nested] => Ok(flat.or(nested)),
         }
+    }
+}
+
+fn child<'a>(value: &'a Value, key: &str) -> Option<&'a Value> {
+    match value {
+        Value::Array(items) => items.get(key.parse::<usize>().ok()?),
+        _ => json::member(value.as_object()?, key),
     }
 }
 

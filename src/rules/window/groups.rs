@@ -6,6 +6,20 @@ use serde_json::Value;
 use crate::model::json;
 use crate::rules::text::{digest, fold, groups, mailboxes, one_form, without_mail_tags};
 
+/// As [`of`], and also the groups of `converted`, which is another reading of the same value.
+pub(super) fn of_both(value: &Value, converted: &Value) -> Vec<u64> {
+    let mut groups = of(value);
+    let count =
+        |group| groups.partition_point(|&own| own <= group) - groups.partition_point(|&own| own < group);
+    let others = of(converted);
+    let runs = others.chunk_by(|a, b| a == b);
+    let more: Vec<_> =
+        runs.flat_map(|run| run.iter().skip(run.first().map_or(0, |&group| count(group)))).collect();
+    groups.extend(more);
+    groups.sort_unstable();
+    groups
+}
+
 /// Sorted, and never none. An item that a list has twice counts twice.
 pub(super) fn of(value: &Value) -> Vec<u64> {
     let mut names = names(value);

@@ -16,6 +16,7 @@ use super::registry::{ParamKind, RuleSpec};
 use super::text::digest;
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
+use crate::model::coercion::{self, TooDeep};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
 use crate::model::{Behavior, Named, Time, named};
@@ -78,6 +79,7 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
         field: field("field")?,
         group_by: field("group_by")?,
         window: params.required("window_seconds", seconds)?,
+        converting: !compiler.is_negated(),
     };
     if measure.field.is_some() == (measure.aggregate == Aggregate::Count) {
         let message = "`field` is needed by the aggregates `distinct` and `sum`, and by no other";
@@ -135,6 +137,8 @@ struct Measure {
     field: Option<Field>,
     group_by: Option<Field>,
     window: TimeDelta,
+    /// Arguments count as the tool may read them. Not so under `not`, where a larger total permits.
+    converting: bool,
 }
 
 impl Measure {
@@ -142,24 +146,48 @@ impl Measure {
         field.map_or(Cow::Owned(Value::Null), |field| field.of_step(step, Tense::Intended))
     }
 
+    /// The field's value, if it is an argument that counts as the tool may read it.
+    fn argument<'a>(
+        &self,
+        field: Option<&Field>,
+        step: &'a Behavior,
+    ) -> Result<Option<Cow<'a, Value>>, TooDeep> {
+        field.filter(|_| self.converting).map_or(Ok(None), |field| field.argument(step, Tense::Intended))
+    }
+
     /// `None` if the field of a sum holds something other than a number.
-    fn amount(&self, step: &Behavior) -> Option<u128> {
+    fn amount(&self, step: &Behavior) -> Result<Option<u128>, TooDeep> {
         if self.aggregate != Aggregate::Sum {
-            return Some(ONE);
+            return Ok(Some(ONE));
         }
-        match Self::read(self.field.as_ref(), step).as_ref() {
+        let field = self.field.as_ref();
+        Ok(match self.argument(field, step)?.unwrap_or_else(|| Self::read(field, step)).as_ref() {
             Value::Null => Some(0),
             value => json::number(value).filter(|amount| amount.is_finite()).map(units),
-        }
+        })
+    }
+
+    fn groups(&self, step: &Behavior) -> Result<Vec<u64>, TooDeep> {
+        let Some(argument) = self.argument(self.group_by.as_ref(), step)? else {
+            return Ok(groups::of(&Self::read(self.group_by.as_ref(), step)));
+        };
+        Ok(match coercion::merged(&argument)? {
+            Cow::Owned(merged) => groups::of_both(&argument, &merged),
+            Cow::Borrowed(_) => groups::of(&argument),
+        })
     }
 
     /// Sorted by group. `None` if no window could hold them.
-    fn entries(&self, step: &Behavior) -> Option<Vec<Entry>> {
+    fn entries(&self, step: &Behavior) -> Result<Option<Vec<Entry>>, TooDeep> {
         // Groups merge spellings and distinct values do not, so that either errs towards the limit.
-        let groups = groups::of(&Self::read(self.group_by.as_ref(), step));
+        let groups = self.groups(step)?;
+        let argument = self.argument(self.field.as_ref(), step)?;
         let items: Vec<_> = match self.aggregate {
             Aggregate::Distinct => {
-                let value = Self::read(self.field.as_ref(), step);
+                let parsed = argument.as_deref().map_or(Ok(None), coercion::parsed)?;
+                let list = parsed.filter(|parsed| parsed.as_array().is_some_and(|items| items.len() > 1));
+                let value = list.map(Cow::Owned).or_else(|| argument.clone());
+                let value = value.unwrap_or_else(|| Self::read(self.field.as_ref(), step));
                 let items = value.as_array().filter(|items| !items.is_empty());
                 let exactly = |item: &Value| {
                     let mut text = String::new();
@@ -170,10 +198,12 @@ impl Measure {
             }
             _ => vec![None],
         };
-        let amount = self.amount(step).unwrap_or(0);
+        // A step is refused for an amount such as `1_000`, but may be recorded all the same.
+        let converted = || Some(units(coercion::number(argument.as_deref()?)?.as_f64()?));
+        let amount = self.amount(step)?.or_else(converted).unwrap_or(0);
         let of_group = |&group: &u64| items.iter().map(move |&item| Entry { group, item, amount });
-        (groups.len().saturating_mul(items.len()) <= MAX_ENTRIES)
-            .then(|| groups.iter().flat_map(of_group).collect())
+        Ok((groups.len().saturating_mul(items.len()) <= MAX_ENTRIES)
+            .then(|| groups.iter().flat_map(of_group).collect()))
     }
 }
 
@@ -216,7 +246,8 @@ impl Window {
     fn observe(&mut self, measure: &Measure, seen: &Seen<'_>) {
         self.expire(seen.at);
         let end = seen.at.checked_add_signed(measure.window).unwrap_or(Time::MAX_UTC);
-        let Some(entries) = measure.entries(seen.step).filter(|new| self.has_room_for(new)) else {
+        let Some(entries) = measure.entries(seen.step).ok().flatten().filter(|new| self.has_room_for(new))
+        else {
             self.blind_until = self.blind_until.max(Some(end));
             return;
         };
@@ -282,7 +313,7 @@ struct Limit {
 
 impl Condition for Limit {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        if let (None, Some(field)) = (self.measure.amount(check.step), &self.measure.field) {
+        if let (None, Some(field)) = (self.measure.amount(check.step)?, &self.measure.field) {
             return Err(Undecided::new(format!("`{field}` is not a number")));
         }
         if self.measure.aggregate == Aggregate::Distinct
@@ -301,7 +332,7 @@ impl Condition for Limit {
         let can_count = |entries: &Vec<Entry>| {
             windows.iter().all(|window| window.blind_until.is_none() && window.has_room_for(entries))
         };
-        let Some(entries) = self.measure.entries(check.step).filter(can_count) else {
+        let Some(entries) = self.measure.entries(check.step)?.filter(can_count) else {
             return Err(Undecided::new(format!("the window would hold more than {MAX_ENTRIES} entries")));
         };
         Ok(entries.chunk_by(|a, b| a.group == b.group).all(|group| fits(&windows, group, self.limit)))
@@ -309,7 +340,7 @@ impl Condition for Limit {
 
     /// It gives no sum, which for a first step would be that step's own value.
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
-        let Measure { aggregate, field, group_by, window } = &self.measure;
+        let Measure { aggregate, field, group_by, window, .. } = &self.measure;
         let what = match (aggregate, field) {
             (Aggregate::Sum, Some(field)) => format!("the sum of `{field}`"),
             (_, Some(field)) => format!("the number of different `{field}`"),

@@ -56,7 +56,7 @@ fn holds(condition: Value, input: Value) -> Option<bool> {
 #[test]
 fn each_operator_reads_its_argument() {
     for (operators, value, yes, no) in [
-        ("equals eq", json!(5), json!(5.0), json!("5")),
+        ("equals eq", json!(5), json!(5.0), json!("6")),
         ("not_equals neq", json!("a"), json!("b"), json!("a")),
         ("contains", json!("12"), json!("a12b"), json!(123)),
         ("starts_with", json!("/tmp"), json!("/tmp/a"), json!("/a/tmp")),

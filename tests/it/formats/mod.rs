@@ -1,5 +1,6 @@
 //! Kvlar and openagentpolicy files, the inventory, and the commands that write and read them.
 
+mod coercion;
 mod commands;
 mod compile;
 mod inventory;

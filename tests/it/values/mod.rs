@@ -1,5 +1,6 @@
 //! The rules that follow values, and the packs.
 
+mod coercion;
 #[cfg(feature = "cel")]
 mod expression;
 mod limits;
