@@ -3,6 +3,7 @@
 mod approval;
 mod behavior;
 pub(crate) mod classification;
+pub(crate) mod coercion;
 mod context;
 mod error;
 pub(crate) mod field;
