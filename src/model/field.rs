@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde_json::Value;
 
 use super::coercion::{self, TooDeep};
-use super::{Behavior, Named, Object, StepType, Verb, json};
+use super::{Behavior, Event, Named, Object, StepType, Verb, json};
 
 static NULL: Value = Value::Null;
 
@@ -128,10 +128,7 @@ impl Field {
         tense: Tense,
         test: impl FnOnce(&Value) -> Result<bool, E>,
     ) -> Result<bool, E> {
-        if !self.may_read_input(tense) {
-            return Ok(false);
-        }
-        match self.argument(step, tense)? {
+        match self.argument(step, tense)?.or_else(|| self.copied_argument(step).map(Cow::Borrowed)) {
             Some(Cow::Borrowed(value)) if coercion::is_plain(value) => Ok(false),
             value => value.map_or(Ok(false), |value| test(&value)),
         }
@@ -140,6 +137,28 @@ impl Field {
     #[inline]
     pub fn may_read_input(&self, tense: Tense) -> bool {
         self.root == Root::Input || (self.root == Root::Word && tense == Tense::Intended)
+    }
+
+    pub fn may_read_properties(&self) -> bool {
+        matches!(self.root, Root::Properties | Root::Word)
+    }
+
+    /// The value of a tool call's property, if an argument has it too. An
+    /// inventory may have copied it from there, without knowing its type.
+    fn copied_argument<'a>(&self, step: &'a Behavior) -> Option<&'a Value> {
+        fn holds(whole: &Value, part: &Value) -> bool {
+            match whole {
+                Value::Array(items) => items.iter().any(|item| holds(item, part)),
+                Value::Object(members) => members.values().any(|member| holds(member, part)),
+                _ => whole == part,
+            }
+        }
+        let input = step
+            .input
+            .as_ref()
+            .filter(|_| step.event == Some(Event::ToolCall) && self.may_read_properties())?;
+        let value = self.borrowed_from(step, Tense::Earlier).filter(|value| !coercion::is_plain(value))?;
+        input.values().any(|argument| holds(argument, value)).then_some(value)
     }
 
     /// The value if it is in the step's arguments, even inside JSON that was sent as text.

@@ -69,7 +69,10 @@ impl Selector {
     /// Sets whether it picks a step that fits on only some readings of its arguments.
     pub fn in_doubt(self, picks: bool) -> Self {
         // Selectors that read no argument stay equal, and so share their monitors.
-        let reads_input = self.filter.pairs().iter().any(|(field, _)| field.may_read_input(Tense::Intended));
+        let may_convert = |(field, wanted): &(Field, Value)| {
+            field.may_read_input(Tense::Intended) || (field.may_read_properties() && !wanted.is_string())
+        };
+        let reads_input = self.filter.pairs().iter().any(may_convert);
         Self { in_doubt: picks && reads_input, ..self }
     }
 

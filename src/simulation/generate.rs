@@ -153,7 +153,7 @@ fn leaf(fallible: bool) -> Values {
         ),
         rule(
             "field_matches_regex",
-            [("field", field()), ("pattern", one_of(json!(["drop", ".*table", "[0-9]", "(sec|re)"])))],
+            [("field", field()), ("pattern", one_of(json!(["drop", ".*table", "[2-9]", "(sec|re)"])))],
         ),
         rule(
             "step_directly_preceded_by",

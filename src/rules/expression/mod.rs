@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 use super::registry::{ParamKind, RuleSpec};
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
+use crate::model::classification;
 use crate::model::{Named, Object, PolicyScope, json};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
@@ -95,6 +96,18 @@ impl Expression {
         named.map(|&name| (name, member(name))).collect::<HashMap<_, _>>().into()
     }
 
+    /// Letter case means nothing in a risk classification, so it is spelt as the expression spells it.
+    fn context(&self, check: &Check<'_>) -> cel::Value {
+        let mut context = serde_json::to_value(check.context).unwrap_or_default();
+        if let (Some(given), Some(own)) =
+            (check.context.classification(), context.get_mut("risk_classification"))
+        {
+            let literal = self.source.split(['\'', '"']).find(|text| classification::same(text, given));
+            *own = literal.unwrap_or(given).into();
+        }
+        convert(&context)
+    }
+
     fn run(&self, check: &Check<'_>, meter: &Arc<Meter>) -> Result<cel::Value, ExecutionError> {
         let mut context = meter.context(&self.program.patterns)?;
         for name in self.program.variables() {
@@ -102,7 +115,7 @@ impl Expression {
                 "step" => self.step(check),
                 "agent" => convert_object(check.agent_data),
                 "now" => cel::Value::Timestamp(check.now.fixed_offset()),
-                _ => convert(&serde_json::to_value(check.context).unwrap_or_default()),
+                _ => self.context(check),
             };
             context.add_variable_from_value(name, value);
         }

@@ -156,3 +156,15 @@ fn an_expression_fails_where_its_answer_depends_on_the_reading() {
         assert_eq!(violations("expression", &json!({"expression": source}), &[], &step), wanted, "{source}");
     }
 }
+
+#[test]
+fn a_property_that_repeats_an_argument_is_read_like_it() {
+    let forced = json!({"step_type": "step.exec", "property_filter": {"exec.force": true}});
+    let case = Case::new("not", json!({"condition": {"rule_type": "current_is", "params": forced}}));
+    let call = |property: &str, argument: &str| {
+        let (properties, input) =
+            (json!({"exec": {"force": property}}), json!({"options": {"force": argument}}));
+        step("step.exec", json!({"event": "tool_call", "properties": properties, "input": input}))
+    };
+    case.blocks(&call("yes", "yes"), "").allows(&call("no", "no")).allows(&call("yes", "other"));
+}

@@ -110,3 +110,15 @@ async fn the_service_runs_the_deepest_expression_and_judges_registrations() {
     let ran = server.scratch.run(&["test", "-f", "s.json"]);
     assert_eq!(ran.code, Some(0), "{ran:?}");
 }
+
+#[test]
+fn a_risk_classification_is_compared_in_any_letter_case() {
+    for (source, given) in [("'high'", "HIGH"), ("\"High\"", "high"), ("'High'", "High")] {
+        let case = case(&format!("context.risk_classification != {source}"));
+        let is_blocked = |class: &str| {
+            let context = serde_json::from_value(json!({"risk_classification": class})).unwrap();
+            case.0.evaluate(&super::behavior(&taking(json!({}))), &context).unwrap().blocked
+        };
+        assert!(is_blocked(given) && !is_blocked("minimal"), "{source}");
+    }
+}
