@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-WORKLOAD = Path(os.environ.get("PATHWARDEN_BENCH_DIR", ROOT.parent / "shared/bench")).resolve()
+WORKLOAD = Path(os.environ.get("PATHWARDEN_BENCH_DIR", ROOT / "benches/workload")).resolve()
 BINARY = ROOT / "target/release/pathwarden"
 LOAD = ROOT / "target/release/examples/load"
 PEERS = ROOT / "target/peers"

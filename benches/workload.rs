@@ -16,16 +16,12 @@ pub struct Workload {
 }
 
 impl Workload {
-    /// From `$PATHWARDEN_BENCH_DIR`, or else `../shared/bench`.
+    /// From `$PATHWARDEN_BENCH_DIR`, or else `benches/workload/`.
     pub fn load() -> Result<Self, Box<dyn Error + Send + Sync>> {
-        let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/bench");
-        let directory = std::env::var_os("PATHWARDEN_BENCH_DIR").map_or_else(beside, PathBuf::from);
-        let text = std::fs::read(directory.join("workload.json")).map_err(|error| {
-            format!(
-                "{}: {error}; point PATHWARDEN_BENCH_DIR at a workload (see docs/performance.md)",
-                directory.display()
-            )
-        })?;
+        let own = || Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/workload");
+        let directory = std::env::var_os("PATHWARDEN_BENCH_DIR").map_or_else(own, PathBuf::from);
+        let file = directory.join("workload.json");
+        let text = std::fs::read(&file).map_err(|error| format!("{}: {error}", file.display()))?;
         let mut parts: serde_json::Map<String, Value> = serde_json::from_slice(&text)?;
         let mut part = |key| parts.remove(key).ok_or(format!("workload.json lacks `{key}`"));
         Ok(Self {

@@ -35,6 +35,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! [`Engine::builder`] sets limits and the fail mode, and [`Loader::with_inventory`] labels tool calls.
 //! You can add a [`Rule`] or an [`Aggregator`] of your own. With `default-features = false` the
 //! crate is this engine alone, with no runtime and no network code.
 
@@ -65,12 +66,13 @@ mod simulation;
 #[cfg(feature = "service")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
+pub use decider::Recorded;
 pub use document::Diagnostic;
-pub use embedded::Engine;
+pub use embedded::{Engine, EngineBuilder};
 pub use engine::{Aggregator, Max, Mean, WeightedSum};
 pub use model::{
     Action, Approval, ApprovalState, Behavior, Error, EvalContext, EvalResult, Event, Object, Obligation,
     PolicyResult, PolicyResults, Severity, StepType, Verb,
 };
-pub use policy::{LoadError, Loader, Policies};
+pub use policy::{FailMode, LoadError, Loader, Policies};
 pub use rules::{Rule, RuleInfo, Rules, Verdict};

@@ -38,7 +38,6 @@ impl Limits {
         )
     }
 
-    #[cold]
     pub fn too_deep(&self, field: &str) -> Error {
         Error::too_large(
             field,
@@ -61,12 +60,10 @@ impl Limits {
         }
     }
 
-    #[inline(always)]
     pub(super) fn check_id(&self, field: &str, id: &str) -> Result<(), Error> {
         if is_blank(id) || id.len() > self.id_bytes { Err(self.bad_id(field, id)) } else { Ok(()) }
     }
 
-    #[cold]
     fn bad_id(&self, field: &str, id: &str) -> Error {
         if is_blank(id) {
             return Error::invalid(field, "must not be empty");
@@ -74,13 +71,11 @@ impl Limits {
         Error::too_large(field, format!("is past the limit of {} bytes (--max-id-bytes)", self.id_bytes))
     }
 
-    #[inline(always)]
     pub(super) fn check_key(&self, key: TaskKey<'_>) -> Result<(), Error> {
         self.check_id("agent_id", key.agent)?;
         self.check_id("task_id", key.task)
     }
 
-    #[inline(always)]
     pub(super) fn check_depth(&self, field: &str, object: Option<&Object>) -> Result<(), Error> {
         match object {
             Some(object) if json::deeper_than(object, self.json_depth) => Err(self.too_deep(field)),
@@ -88,7 +83,6 @@ impl Limits {
         }
     }
 
-    #[inline(always)]
     pub(super) fn check_context(&self, context: &EvalContext) -> Result<(), Error> {
         self.check_depth("context.user_settings", context.user_settings.as_ref())?;
         self.check_depth("context.metadata", context.metadata.as_ref())
@@ -102,7 +96,6 @@ impl Limits {
         self.check_context(context)
     }
 
-    #[inline(always)]
     fn check_own_fields(&self, step: &Behavior) -> Result<(), Error> {
         self.check_key(super::key_of(step))?;
         if is_blank(&step.step_name) {
@@ -129,23 +122,17 @@ impl Limits {
     }
 }
 
-#[inline(always)]
 fn is_blank(text: &str) -> bool {
-    !text.bytes().next().is_some_and(|first| first.is_ascii_graphic()) && text.trim_start().is_empty()
+    text.trim_start().is_empty()
 }
 
 /// The context may leave out an id of the step's, but not contradict it.
-#[inline(always)]
 fn check_agrees((step, field): (&str, &str), given: Option<&str>, own: &str) -> Result<(), Error> {
-    #[cold]
-    fn contradiction(step: &str, field: &str, given: &str, own: &str) -> Error {
-        let message = format!("is {:?}, but {step}.{field} is {own:?}", excerpt(given));
-        Error::invalid(format!("context.{field}"), message)
-    }
-    match given {
-        Some(given) if !given.is_empty() && !json::same_text(given, own) => {
-            Err(contradiction(step, field, given, own))
+    match given.filter(|given| !given.is_empty() && *given != own) {
+        Some(given) => {
+            let message = format!("is {:?}, but {step}.{field} is {own:?}", excerpt(given));
+            Err(Error::invalid(format!("context.{field}"), message))
         }
-        _ => Ok(()),
+        None => Ok(()),
     }
 }

@@ -30,7 +30,7 @@ pub(crate) use evaluate::{Admission, Evaluated, Evaluation};
 pub(crate) use event::{Event, Observer, Subject};
 pub(crate) use limits::Limits;
 pub(crate) use missing::RefusedRecord;
-pub(crate) use record::Recorded;
+pub use record::Recorded;
 
 use crate::engine::{Aggregator, Judge, Max};
 use crate::model::{Behavior, Error, EvalContext, Object};

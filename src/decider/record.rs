@@ -9,8 +9,11 @@ use crate::policy::PolicySet;
 use crate::privacy::Part;
 use crate::store::{Change, StoredStep, TaskState, View};
 
-#[derive(Debug, Clone)]
-pub(crate) struct Recorded {
+/// What became of a step that was recorded.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Recorded {
+    /// Its number in the task, from 1.
     pub number: u32,
     /// What the rules that run after a tool call said, if any matched.
     pub result: Option<EvalResult>,

@@ -67,7 +67,6 @@ impl Decision {
         self.policies.edit(|policies| policies.push(fault.into()));
     }
 
-    #[inline(always)]
     pub fn into_result(self, set: &PolicySet) -> EvalResult {
         EvalResult::new(self.score, self.policies, Arc::clone(&set.version))
     }
@@ -91,7 +90,6 @@ pub(crate) struct Judge<'a> {
 
 impl<'a> Judge<'a> {
     /// Whether judging the step may take the monitors that span the agent's tasks.
-    #[inline]
     pub fn spans_tasks(&self, step: &Behavior) -> bool {
         // A rewrite may change the step's kind, and so which windows concern it.
         self.plans.agent_signature() != 0
@@ -99,7 +97,6 @@ impl<'a> Judge<'a> {
     }
 
     /// `rewritten` says that a policy put this step in place of the caller's.
-    #[inline(always)]
     pub fn step(
         &self,
         step: &Behavior,

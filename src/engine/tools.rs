@@ -17,7 +17,6 @@ pub(crate) struct Demand {
 
 /// Adds a result for each list's deciding rule, and raises the score to what they call for. An
 /// approval is left out of it, because one may have been granted.
-#[inline(always)]
 pub(super) fn run(set: &PolicySet, trigger: Trigger, check: &Check<'_>, decision: &mut Decision) {
     for list in set.tool_lists(trigger) {
         run_list(list, check, decision);
@@ -66,7 +65,6 @@ fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
 
 /// A rule that permits must match however the tool reads the arguments, and one that restricts on
 /// any reading.
-#[inline(always)]
 fn matches(rule: &ToolRule, check: &Check<'_>) -> Result<bool, Undecided> {
     if !rule.effect.is_restrictive() {
         return rule.when.passes(check);
@@ -80,7 +78,6 @@ fn matches(rule: &ToolRule, check: &Check<'_>) -> Result<bool, Undecided> {
 }
 
 /// Lets a rule whose condition passed, or is in `doubt`, have its say. Returns whether it had one.
-#[inline(never)]
 fn apply(
     list: &ToolList,
     (index, rule): (usize, &ToolRule),

@@ -3,7 +3,6 @@
 use std::cmp::Ordering;
 
 /// Orders two classifications without allocating.
-#[inline]
 pub(crate) fn compare(one: &str, other: &str) -> Ordering {
     if one.is_ascii() && other.is_ascii() {
         let upper = |byte: u8| byte.to_ascii_uppercase();
@@ -12,7 +11,6 @@ pub(crate) fn compare(one: &str, other: &str) -> Ordering {
     folded(one).cmp(folded(other))
 }
 
-#[inline]
 pub(crate) fn same(one: &str, other: &str) -> bool {
     compare(one, other).is_eq()
 }

@@ -21,7 +21,6 @@ const MAX_WRAPPINGS: usize = 8;
 pub(crate) struct TooDeep;
 
 /// A quick test that passes most values which can be read in one way only, and no others.
-#[inline]
 pub(crate) fn is_plain(value: &Value) -> bool {
     let Value::String(text) = value else { return value.is_null() };
     match text.bytes().next().map(|first| first.to_ascii_lowercase()) {
@@ -89,7 +88,6 @@ fn ascii_digit(c: char) -> Option<char> {
 }
 
 /// The list, object or null that a text holds as JSON.
-#[inline]
 pub(crate) fn parsed(value: &Value) -> Result<Option<Value>, TooDeep> {
     value.as_str().filter(|_| !is_plain(value)).map_or(Ok(None), json_in)
 }

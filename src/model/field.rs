@@ -70,7 +70,6 @@ impl Field {
     }
 
     /// The value in a step; null if it is missing.
-    #[inline]
     pub fn of_step<'a>(&self, step: &'a Behavior, tense: Tense) -> Cow<'a, Value> {
         match self.root {
             Root::StepName => Cow::Owned(step.step_name.as_str().into()),
@@ -79,20 +78,15 @@ impl Field {
     }
 
     /// Whether the value in a step equals one of `values`.
-    #[inline]
     pub fn is_among(&self, step: &Behavior, tense: Tense, values: &[Value]) -> bool {
         if self.root == Root::StepName {
-            return values
-                .iter()
-                .filter_map(Value::as_str)
-                .any(|name| json::same_text(name, &step.step_name));
+            return values.iter().filter_map(Value::as_str).any(|name| name == step.step_name);
         }
         let own = self.borrowed_from(step, tense).unwrap_or(&NULL);
         values.iter().any(|value| json::equal(own, value))
     }
 
     /// As [`Self::is_among`], with `in_doubt` as the answer where it depends on how the tool reads an argument.
-    #[inline]
     pub fn is_among_or(&self, in_doubt: bool, step: &Behavior, tense: Tense, values: &[Value]) -> bool {
         let may_differ = |value: &Value| match in_doubt {
             true => coercion::may_be_among(value, values),
@@ -108,7 +102,6 @@ impl Field {
 
     /// The outcome of a test that takes values of any type: `worst` if it is that on any reading of an
     /// argument, and otherwise `exact`, which is its outcome on [`Self::of_step`].
-    #[inline]
     pub fn at_worst<E: From<TooDeep>>(
         &self,
         (step, tense): (&Behavior, Tense),
@@ -121,7 +114,6 @@ impl Field {
     }
 
     /// Whether this is an argument that the tool may read in another way, and `test` holds for it.
-    #[inline]
     pub fn converts<E: From<TooDeep>>(
         &self,
         step: &Behavior,
@@ -134,7 +126,6 @@ impl Field {
         }
     }
 
-    #[inline]
     pub fn may_read_input(&self, tense: Tense) -> bool {
         self.root == Root::Input || (self.root == Root::Word && tense == Tense::Intended)
     }
@@ -217,7 +208,6 @@ impl std::fmt::Display for Field {
 }
 
 /// The fixed words as values, so that reading one allocates nothing.
-#[inline(never)]
 fn word(name: &str) -> Option<&'static Value> {
     static WORDS: LazyLock<Vec<Value>> = LazyLock::new(|| {
         StepType::names().into_iter().chain(Verb::names()).chain(["task", "step"]).map(Value::from).collect()

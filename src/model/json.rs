@@ -8,34 +8,12 @@ use serde_json::{Number, Value};
 /// A JSON object, in the order its keys were written.
 pub type Object = serde_json::Map<String, Value>;
 
-/// Equality of text. Names are short, and comparing their two ends is quicker than a call of `memcmp`.
-#[inline(always)]
-pub(crate) fn same_text(a: &str, b: &str) -> bool {
-    #[inline(always)]
-    fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
-        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
-    }
-    let (a, b) = (a.as_bytes(), b.as_bytes());
-    a.len() == b.len()
-        && match a.len() {
-            8..=16 => same_ends::<8>(a, b),
-            4..=7 => same_ends::<4>(a, b),
-            _ => a == b,
-        }
-}
-
 /// Looks a key up. Most objects are small, and comparing a few keys beats hashing one.
-#[inline(always)]
 pub(crate) fn member<'a>(object: &'a Object, key: &str) -> Option<&'a Value> {
     if object.len() > 12 {
         return object.get(key);
     }
-    for (name, value) in object {
-        if same_text(name, key) {
-            return Some(value);
-        }
-    }
-    None
+    object.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
 }
 
 /// Follows `path` through nested objects.
@@ -48,15 +26,7 @@ pub(crate) fn descend<'a>(mut object: &'a Object, path: &[impl AsRef<str>]) -> O
 }
 
 /// JSON equality, with `5` equal to `5.0` at any depth.
-#[inline]
 pub(crate) fn equal(left: &Value, right: &Value) -> bool {
-    match (left, right) {
-        (Value::String(a), Value::String(b)) => same_text(a, b),
-        _ => others_equal(left, right),
-    }
-}
-
-fn others_equal(left: &Value, right: &Value) -> bool {
     match (left, right) {
         (Value::Number(a), Value::Number(b)) => match (whole(a), whole(b)) {
             (Some(a), Some(b)) => a == b,
@@ -188,25 +158,14 @@ fn write_string(text: &str, style: Style, out: &mut String) {
 
 /// Whether `object`, which counts as one level, nests more than `levels` deep.
 pub(crate) fn deeper_than(object: &Object, levels: usize) -> bool {
-    #[inline(always)]
-    fn is_flat(value: &Value) -> bool {
-        !matches!(value, Value::Object(_) | Value::Array(_))
-    }
     fn too_deep(value: &Value, levels: usize) -> bool {
-        let inner = |inner: &Value| !is_flat(inner) && too_deep(inner, levels - 1);
         match value {
-            Value::Object(object) => levels == 0 || object.values().any(inner),
-            Value::Array(items) => levels == 0 || items.iter().any(inner),
+            Value::Object(object) => deeper_than(object, levels),
+            Value::Array(items) => levels == 0 || items.iter().any(|item| too_deep(item, levels - 1)),
             _ => false,
         }
     }
-    // Nearly every object has two levels at most, and those take no call.
-    let is_shallow = |value: &Value| match value {
-        Value::Object(inner) => inner.values().all(is_flat),
-        other => !other.is_array(),
-    };
-    !(levels >= 2 && object.values().all(is_shallow))
-        && (levels == 0 || object.values().any(|value| too_deep(value, levels - 1)))
+    levels == 0 || object.values().any(|value| too_deep(value, levels - 1))
 }
 
 /// What kind of value this is, for an error message.
@@ -254,20 +213,6 @@ mod tests {
         assert!(!equal(&json!(9007199254740993_u64), &json!(9007199254740992.0)));
         assert!(!equal(&json!(true), &json!(1)));
         assert!(!equal(&json!("5"), &json!(5)));
-    }
-
-    #[test]
-    fn texts_that_differ_in_any_one_byte_are_not_the_same() {
-        for length in 0..40 {
-            let text = "a".repeat(length);
-            assert!(same_text(&text, &text.clone()) && !same_text(&text, &format!("{text}a")));
-            for place in 0..length {
-                assert!(!same_text(
-                    &text,
-                    &format!("{}b{}", "a".repeat(place), "a".repeat(length - place - 1))
-                ));
-            }
-        }
     }
 
     #[test]

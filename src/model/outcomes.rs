@@ -21,7 +21,6 @@ enum List {
 
 impl PolicyResults {
     /// Adds `results`, with no copy if they are the first.
-    #[inline]
     pub(crate) fn share(&mut self, results: &Arc<[PolicyResult]>) {
         if self.is_empty() {
             self.0 = List::Shared(Arc::clone(results));
@@ -46,7 +45,6 @@ impl PolicyResults {
         outcome
     }
 
-    #[inline]
     pub(crate) fn keep_violated(&mut self) {
         if !self.iter().all(|policy| policy.violated) {
             *self = self.iter().filter(|policy| policy.violated).cloned().collect();
@@ -55,7 +53,6 @@ impl PolicyResults {
 }
 
 impl Default for PolicyResults {
-    #[inline]
     fn default() -> Self {
         Self(List::Own(Vec::new()))
     }
@@ -64,7 +61,6 @@ impl Default for PolicyResults {
 impl Deref for PolicyResults {
     type Target = [PolicyResult];
 
-    #[inline]
     fn deref(&self) -> &[PolicyResult] {
         match &self.0 {
             List::Own(own) => own,

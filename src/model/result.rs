@@ -67,7 +67,6 @@ pub struct EvalResult {
 }
 
 impl EvalResult {
-    #[inline]
     pub(crate) fn new(risk_score: f64, policies: PolicyResults, policy_set_version: Arc<str>) -> Self {
         // Anything but a number below 1, NaN included, blocks.
         let (action, risk_score) = match risk_score {

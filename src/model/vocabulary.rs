@@ -168,7 +168,6 @@ impl StepType {
         Err(Error::invalid("scope", format!("{self} has the scope {legal:?} and takes {verbs}")))
     }
 
-    #[cold]
     fn wrong_verb(self) -> Error {
         Error::invalid("verb", format!("{self} takes {}", self.legal_verbs()))
     }
@@ -196,18 +195,15 @@ impl Kind {
     pub const SLOTS: usize = 60;
 
     /// Derives an omitted verb where only one is legal.
-    #[inline]
     pub fn of(step_type: StepType, verb: Option<Verb>) -> Self {
         let only = || if let [only] = step_type.verbs() { Some(*only) } else { None };
         Self { step_type, verb: verb.or_else(only) }
     }
 
-    #[inline]
     pub fn check(self) -> Result<(), Error> {
         if KindSet::all().contains(self) { Ok(()) } else { Err(self.step_type.wrong_verb()) }
     }
 
-    #[inline]
     pub const fn index(self) -> usize {
         self.step_type as usize * 5 + if let Some(verb) = self.verb { verb as usize + 1 } else { 0 }
     }
@@ -238,7 +234,6 @@ pub(crate) struct KindSet(u64);
 impl KindSet {
     pub const NONE: Self = Self(0);
 
-    #[inline]
     pub fn all() -> Self {
         const {
             let (mut bits, mut types) = (0, StepType::ALL);

@@ -94,9 +94,10 @@ pub struct Policies {
 impl Policies {
     /// These policies followed by `more`.
     #[must_use]
-    pub fn and(mut self, more: Self) -> Self {
+    pub fn and(mut self, mut more: Self) -> Self {
         self.paths.extend(more.paths);
         self.tools.extend(more.tools);
+        more.classifiers.retain(|new| !self.classifiers.iter().any(|own| Arc::ptr_eq(own, new)));
         self.classifiers.extend(more.classifiers);
         self.inventory = self.inventory.or(more.inventory);
         self.gaps.extend(more.gaps);

@@ -92,6 +92,8 @@ pub struct Loader {
     pub(crate) rules: Rules,
     pub(crate) limits: FileLimits,
     pub(crate) inventory: Stock,
+    /// What a library user's inventory adds to each file. The service has it as a source of its own.
+    pub(crate) base: Policies,
     pub(crate) tool_settings: openagentpolicy::Settings,
 }
 
@@ -109,7 +111,22 @@ impl Loader {
 
     /// A loader of these rules.
     pub fn with_rules(rules: Rules) -> Self {
-        Self { rules, limits: FileLimits::DEFAULT, inventory: Stock::None, tool_settings: Default::default() }
+        let (limits, base, tool_settings) = (FileLimits::DEFAULT, Policies::default(), Default::default());
+        Self { rules, limits, inventory: Stock::None, base, tool_settings }
+    }
+
+    /// This loader with an inventory of tools. Tool policies are checked against it as they load, and
+    /// the policies that it loads give a listed tool's `step.unknown` its type, verb and properties.
+    ///
+    /// # Errors
+    ///
+    /// If the inventory does not load.
+    pub fn with_inventory(self, name: &str, content: impl AsRef<[u8]>) -> Result<Self, LoadError> {
+        let documents =
+            self.documents(name, content.as_ref()).map_err(|problem| problem.in_file(name, None))?;
+        let inventory =
+            Arc::new(Inventory::of(documents.into_iter().map(|document| (name.into(), document)))?);
+        Ok(Self { base: Arc::clone(&inventory).policies(), inventory: Stock::Loaded(inventory), ..self })
     }
 
     /// Compiles one file, JSON or YAML, in UTF-8 or UTF-16. `name` is for diagnostics.
@@ -118,7 +135,7 @@ impl Loader {
     ///
     /// A file loads whole or not at all.
     pub fn load(&self, name: &str, content: impl AsRef<[u8]>) -> Result<Policies, LoadError> {
-        self.load_among(name, content.as_ref(), &mut NoFiles, false)
+        Ok(self.base.clone().and(self.load_among(name, content.as_ref(), &mut NoFiles, false)?))
     }
 
     /// As [`Self::load`], with the `files` that it may extend. In a directory of policies, an

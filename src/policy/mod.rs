@@ -22,6 +22,7 @@ pub(crate) use inventory::Inventory;
 pub(crate) use loader::{Base, FileLimits, Files, Stock};
 pub use loader::{LoadError, Loader};
 pub(crate) use plan::Plans;
-pub(crate) use set::{FailMode, PolicySet};
+pub use set::FailMode;
+pub(crate) use set::PolicySet;
 pub(crate) use tool_list::ToolList;
 pub(crate) use tools::{Classifier, Effect, ToolRule, Trigger};

@@ -33,7 +33,6 @@ impl<T: Clone> ByKind<T> {
         }
     }
 
-    #[inline]
     fn get(&self, kind: Kind) -> &[T] {
         self.0.get(kind.index()).map_or(&[], Vec::as_slice)
     }
@@ -57,7 +56,6 @@ struct Audiences(Vec<(String, Audience)>);
 
 impl Audiences {
     /// The classification's audience, or else the place for it.
-    #[inline]
     fn find(&self, name: &str) -> Result<Audience, usize> {
         let place = self.0.binary_search_by(|(known, _)| classification::compare(known, name))?;
         self.0.get(place).map(|&(_, audience)| audience).ok_or(place)
@@ -152,7 +150,6 @@ impl Index {
         Self { general, by_agent, audiences, sheet_entries }
     }
 
-    #[inline]
     pub fn of(&self, agent: &str) -> Plans<'_> {
         Plans { index: self, own: if self.by_agent.is_empty() { None } else { self.by_agent.get(agent) } }
     }
@@ -167,7 +164,6 @@ struct Merged<'a> {
 impl Iterator for Merged<'_> {
     type Item = usize;
 
-    #[inline]
     fn next(&mut self) -> Option<usize> {
         let own_first =
             self.own.first().is_some_and(|own| self.general.first().is_none_or(|general| own < general));
@@ -200,12 +196,10 @@ impl<'a> Plans<'a> {
         Merged { general: list(&self.index.general), own: self.own.map_or(&[], list) }
     }
 
-    #[inline]
     pub fn judges_steps(self) -> bool {
         self.both().any(|plan| !plan.for_steps.is_empty())
     }
 
-    #[inline]
     pub fn audience(self, classification: Option<&str>) -> Audience {
         let audiences = &self.index.audiences;
         let named = classification.filter(|_| !audiences.0.is_empty());
@@ -213,7 +207,6 @@ impl<'a> Plans<'a> {
     }
 
     /// The step policies that a step of this kind can violate, in no order.
-    #[inline]
     pub fn may_fail(self, kind: Kind, audience: Audience) -> [&'a [usize]; 4] {
         let lists = |plan: &'a Plan| {
             (plan.may_fail.get(kind), plan.may_fail_for.get(&audience).map_or(&[][..], |own| own.get(kind)))
@@ -223,7 +216,6 @@ impl<'a> Plans<'a> {
     }
 
     /// What `list` gives for a step that violates nothing, kept from the first time if there is room.
-    #[inline]
     pub fn clean_sheet(
         self,
         audience: Audience,
@@ -243,12 +235,10 @@ impl<'a> Plans<'a> {
     }
 
     /// Monitor states built under an equal signature are still good. Zero means no monitors.
-    #[inline]
     pub fn task_signature(self) -> u64 {
         self.both().fold(0, |signature, plan| signature ^ plan.task_signature)
     }
 
-    #[inline]
     pub fn agent_signature(self) -> u64 {
         self.both().fold(0, |signature, plan| signature ^ plan.agent_signature)
     }

@@ -11,8 +11,11 @@ use crate::rules::Screens;
 
 named! {
     /// What happens to a step when the policies meant for it are not there.
-    pub(crate) enum FailMode as "fail mode" {
+    #[non_exhaustive]
+    pub enum FailMode as "fail mode" {
+        /// It is judged by whatever there is, and allowed if there is nothing.
         Open = "open",
+        /// It is blocked as `no_policies_available`.
         Closed = "closed",
     }
 }
@@ -66,7 +69,6 @@ impl PolicySet {
         }
     }
 
-    #[inline]
     pub fn plans(&self, agent: &str) -> Plans<'_> {
         self.index.of(agent)
     }
@@ -81,7 +83,6 @@ impl PolicySet {
     }
 
     /// A `step.unknown` as the inventory sees it; `None` if the step stays as it is.
-    #[inline]
     pub fn classify(&self, step: &Behavior) -> Option<Box<Behavior>> {
         if step.step_type != StepType::Unknown || step.tool_event() != Some(Event::ToolCall) {
             return None;

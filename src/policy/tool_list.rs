@@ -43,7 +43,6 @@ impl Sieve {
         }
     }
 
-    #[inline]
     fn sift(&self, name: &[u8]) -> u64 {
         let rules = |table: &[u64; 256], entry: Option<&u8>| {
             entry.and_then(|&entry| table.get(usize::from(entry)).copied()).unwrap_or(u64::MAX)
@@ -71,7 +70,6 @@ impl ToolList {
     }
 
     /// The rules that a call of `tool` may match, in order, each with its place.
-    #[inline]
     pub fn candidates<'a>(&'a self, tool: &'a str) -> impl Iterator<Item = (usize, &'a ToolRule)> {
         let (mut next_group, mut left) = (0, 0_u64);
         std::iter::from_fn(move || {
@@ -86,7 +84,6 @@ impl ToolList {
     }
 
     /// [`ToolRule::result`] with no doubt, for the rule at `place`.
-    #[inline]
     pub fn matched(&self, place: usize) -> Option<&Arc<[PolicyResult]>> {
         let rule = self.rules.get(place)?;
         Some(self.matched.get(place)?.get_or_init(|| [rule.result(None)].into()))

@@ -9,7 +9,7 @@ use regex::RegexSet;
 use serde_json::Value;
 
 use super::monitor::{Cells, State, Tally, Watch};
-use super::pattern::{Pattern, Run};
+use super::pattern::Pattern;
 use super::timeline::{Citation, Segment, Timeline};
 use crate::model::coercion::{self, Scalars, TooDeep};
 use crate::model::field::{Field, Tense};
@@ -71,24 +71,10 @@ impl Finding {
 /// For each text that several patterns read, all of them as one set. Usually none matches, and one
 /// pass shows it.
 #[derive(Default)]
-pub(crate) struct Screens(Vec<(u64, Screen)>);
+pub(crate) struct Screens(Vec<(u64, RegexSet)>);
 
 /// A check notes what each screen said in one bit. Texts beyond these have their patterns run singly.
 const MAX_SCREENS: usize = 64;
-
-struct Screen {
-    run: Option<Run>,
-    set: RegexSet,
-}
-
-impl Screen {
-    fn is_clear(&self, text: &str) -> bool {
-        // Beyond ASCII a pattern may adjust the text first, which the set does not.
-        text.is_ascii()
-            && (self.run.as_ref().is_some_and(|run| !run.occurs_in(text.as_bytes()))
-                || !self.set.is_match(text))
-    }
-}
 
 impl Screens {
     pub fn build<'a>(patterns: impl Iterator<Item = &'a (u64, String)>) -> Self {
@@ -98,8 +84,7 @@ impl Screens {
             patterns.sort_unstable();
             patterns.dedup();
             // A set too large to compile is no loss: its patterns run one by one.
-            let set = (patterns.len() > 1).then(|| RegexSet::new(&patterns).ok())??;
-            Some((text, Screen { run: Run::of(&patterns), set }))
+            Some((text, (patterns.len() > 1).then(|| RegexSet::new(&patterns).ok())??))
         };
         let mut screens: Vec<_> = groups.into_iter().filter_map(screen).take(MAX_SCREENS).collect();
         screens.sort_by_key(|(text, _)| *text);
@@ -107,7 +92,7 @@ impl Screens {
     }
 
     /// The screen for a text, and its bit.
-    fn of(&self, text: u64) -> Option<(&Screen, u64)> {
+    fn of(&self, text: u64) -> Option<(&RegexSet, u64)> {
         let place = self.0.binary_search_by_key(&text, |(id, _)| *id).ok()?;
         Some((&self.0.get(place)?.1, 1 << place))
     }
@@ -143,7 +128,6 @@ pub(crate) struct Check<'a> {
 
 impl<'a> Check<'a> {
     /// A check of `step` with no history.
-    #[inline]
     pub fn new(step: &'a Behavior, context: &'a EvalContext, now: Time, screens: &'a Screens) -> Self {
         Self {
             step,
@@ -175,7 +159,6 @@ impl<'a> Check<'a> {
         Self { agent_data: Some(agent_data), ..Self::new(&BLANK, context, now, screens) }
     }
 
-    #[inline]
     pub fn value(&self, field: &Field) -> Cow<'a, Value> {
         match self.agent_data {
             Some(agent_data) => Cow::Borrowed(field.of_agent(agent_data)),
@@ -298,31 +281,17 @@ impl<'a> Check<'a> {
 
     /// Runs `pattern`, unless the set of all patterns on this text has shown that none matches.
     pub(super) fn matches(&self, pattern: &Pattern, text: &str) -> Result<bool, Undecided> {
-        if self.is_screened_out(pattern, |screen| screen.is_clear(text)) {
-            Ok(false)
-        } else {
-            pattern.is_match(text)
+        // Beyond ASCII a pattern may adjust the text first, which the set does not.
+        if let Some((set, bit)) = pattern.screen().and_then(|id| self.screens.of(id)) {
+            let (ran, mut clear) = self.screened.get();
+            if ran & bit == 0 {
+                clear |= if text.is_ascii() && !set.is_match(text) { bit } else { 0 };
+                self.screened.set((ran | bit, clear));
+            }
+            if clear & bit != 0 {
+                return Ok(false);
+            }
         }
-    }
-
-    /// As [`Self::matches`] on [`Self::input_text`], which it seldom has to put together.
-    pub(super) fn matches_input(&self, pattern: &Pattern) -> Result<bool, Undecided> {
-        let is_clear = |screen: &Screen| {
-            let input = screen.run.as_ref().zip(self.step.input.as_ref());
-            input.is_some_and(|(run, input)| run.is_absent_from(input.values()))
-                || screen.is_clear(self.input_text())
-        };
-        if self.is_screened_out(pattern, is_clear) { Ok(false) } else { pattern.is_match(self.input_text()) }
-    }
-
-    #[inline(always)]
-    fn is_screened_out(&self, pattern: &Pattern, is_clear: impl FnOnce(&Screen) -> bool) -> bool {
-        let Some((screen, bit)) = pattern.screen().and_then(|id| self.screens.of(id)) else { return false };
-        let (ran, mut clear) = self.screened.get();
-        if ran & bit == 0 {
-            clear |= if is_clear(screen) { bit } else { 0 };
-            self.screened.set((ran | bit, clear));
-        }
-        clear & bit != 0
+        pattern.is_match(text)
     }
 }

@@ -46,7 +46,6 @@ fn domains(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Probl
 }
 
 /// The host that a URL or a bare authority names, in lower case and without a final dot.
-#[inline]
 pub(super) fn host_of(text: &str) -> Option<Cow<'_, str>> {
     if is_plain_name(text) { Some(Cow::Borrowed(text)) } else { parse_host(text).map(Cow::Owned) }
 }
@@ -100,10 +99,7 @@ struct DomainAllowlist {
 impl DomainAllowlist {
     fn allows(&self, value: &Value) -> bool {
         let under = |host: &str, domain: &str| {
-            let parts = host.len().checked_sub(domain.len()).and_then(|at| host.split_at_checked(at));
-            parts.is_some_and(|(sub, end)| {
-                json::same_text(end, domain) && (sub.is_empty() || sub.ends_with('.'))
-            })
+            host.strip_suffix(domain).is_some_and(|sub| sub.is_empty() || sub.ends_with('.'))
         };
         value.is_null()
             || value

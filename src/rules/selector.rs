@@ -93,7 +93,6 @@ impl Selector {
     }
 
     /// As [`Self::matches`], where the step's kind is at hand.
-    #[inline]
     pub fn matches_as(&self, kind: Kind, step: &Behavior, tense: Tense) -> bool {
         let holds = |(field, wanted): &(Field, Value)| {
             field.is_among_or(self.in_doubt, step, tense, slice::from_ref(wanted))

@@ -15,7 +15,7 @@ use super::notes::Notes;
 use super::{
     AgentState, Change, Flush, OverflowMarks, Standing, Store, TaskKey, TaskState, Timing, Turn, View,
 };
-use crate::model::{Approval, Error, Time, json};
+use crate::model::{Approval, Error, Time};
 
 pub(crate) const TOMBSTONE_AGE: TimeDelta = TimeDelta::days(7);
 pub(crate) const MAX_TOMBSTONES: usize = 100_000;
@@ -105,16 +105,11 @@ impl MemoryStore {
         namesakes.binary_search_by(|(own, _)| own.as_ref().cmp(agent))
     }
 
-    #[inline]
     fn find(namesakes: &Namesakes, agent: &str) -> Option<Shared<TaskState>> {
-        let (_, slot) = match namesakes.as_slice() {
-            [only] => Some(only).filter(|(own, _)| json::same_text(own, agent)),
-            _ => namesakes.get(Self::place(namesakes, agent).ok()?),
-        }?;
+        let (_, slot) = namesakes.get(Self::place(namesakes, agent).ok()?)?;
         Some(Arc::clone(slot))
     }
 
-    #[inline]
     fn known_task(&self, key: TaskKey<'_>) -> Option<Shared<TaskState>> {
         Self::find(self.tasks.get(key.task)?.value(), key.agent)
     }

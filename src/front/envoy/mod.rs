@@ -4,6 +4,7 @@
 //! fails. So whatever goes wrong here, the answer is a successful call that says "denied".
 
 mod body;
+mod messages;
 mod multipart;
 mod overrides;
 mod reply;
@@ -16,8 +17,8 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use body::Content;
-use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse};
 use http::HeaderName;
+use messages::{CheckRequest, CheckResponse};
 use reply::Denial;
 use request::Request;
 pub(crate) use target::Endpoint;

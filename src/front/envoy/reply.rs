@@ -1,13 +1,10 @@
 //! The answers to a check. Each one sets the status, since an unset one allows.
 
-use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
-use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
-use envoy_types::pb::envoy::service::auth::v3::{CheckResponse, DeniedHttpResponse, OkHttpResponse};
-use envoy_types::pb::envoy::r#type::v3::{HttpStatus, StatusCode};
-use envoy_types::pb::google::rpc::Status;
+use http::StatusCode;
 use serde_json::json;
 use tonic::Code;
 
+use super::messages::{CheckResponse, DeniedHttpResponse, HeaderValue, HeaderValueOption, Status};
 use crate::front::mcp::message::{self, Frame, Malformed};
 use crate::model::{Error, EvalResult};
 
@@ -32,9 +29,9 @@ impl Denial {
 
     pub fn for_http(&self) -> CheckResponse {
         let (status, code) = match self {
-            Self::Blocked(_) => (StatusCode::Forbidden, "blocked"),
-            Self::Undecided(error @ Error::Unavailable(_)) => (StatusCode::ServiceUnavailable, error.code()),
-            Self::Undecided(error) => (StatusCode::Forbidden, error.code()),
+            Self::Blocked(_) => (StatusCode::FORBIDDEN, "blocked"),
+            Self::Undecided(error @ Error::Unavailable(_)) => (StatusCode::SERVICE_UNAVAILABLE, error.code()),
+            Self::Undecided(error) => (StatusCode::FORBIDDEN, error.code()),
         };
         denied(status, json!({"blocked": true, "error": {"code": code, "message": self.why()}}).to_string())
     }
@@ -44,30 +41,30 @@ impl Denial {
         let why = self.why();
         let replies = frame.messages.iter().filter_map(|message| message.denial(&why, revision)).collect();
         message::join(frame.batch, replies)
-            .map_or_else(|| self.for_http(), |body| denied(StatusCode::Ok, body))
+            .map_or_else(|| self.for_http(), |body| denied(StatusCode::OK, body))
     }
 }
 
 pub(super) fn malformed(malformed: &Malformed) -> CheckResponse {
-    denied(StatusCode::BadRequest, malformed.reply())
+    denied(StatusCode::BAD_REQUEST, malformed.reply())
 }
 
 pub(super) fn allowed() -> CheckResponse {
-    response(Code::Ok, HttpResponse::OkResponse(OkHttpResponse::default()))
+    CheckResponse {
+        status: Some(Status { code: Code::Ok.into() }),
+        denied_response: None,
+        ok_response: Some(()),
+    }
 }
 
 fn denied(status: StatusCode, body: String) -> CheckResponse {
     let media_type =
         HeaderValue { key: "content-type".into(), value: "application/json".into(), raw_value: Vec::new() };
     let denial = DeniedHttpResponse {
-        status: Some(HttpStatus { code: status.into() }),
-        headers: vec![HeaderValueOption { header: Some(media_type), ..Default::default() }],
+        status: Some(Status { code: status.as_u16().into() }),
+        headers: vec![HeaderValueOption { header: Some(media_type) }],
         body,
     };
-    response(Code::PermissionDenied, HttpResponse::DeniedResponse(denial))
-}
-
-fn response(code: Code, http: HttpResponse) -> CheckResponse {
-    let status = Status { code: code.into(), ..Default::default() };
-    CheckResponse { status: Some(status), http_response: Some(http), ..Default::default() }
+    let status = Some(Status { code: Code::PermissionDenied.into() });
+    CheckResponse { status, denied_response: Some(denial), ok_response: None }
 }

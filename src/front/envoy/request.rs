@@ -2,12 +2,11 @@
 
 use std::borrow::Cow;
 
-use envoy_types::pb::envoy::service::auth::v3::CheckRequest;
-use envoy_types::pb::envoy::service::auth::v3::attribute_context::HttpRequest;
 use http::HeaderName;
 use percent_encoding::percent_decode_str;
 
 use super::Settings;
+use super::messages::{CheckRequest, HttpRequest};
 use crate::model::Error;
 use crate::model::members::required;
 

@@ -7,13 +7,13 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse};
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use prost::Message;
 use tokio::time::timeout;
 
+use super::messages::{CheckRequest, CheckResponse};
 use crate::decider::Limits;
 use crate::model::Error;
 

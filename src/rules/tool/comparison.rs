@@ -76,7 +76,6 @@ impl Test {
         }
     }
 
-    #[inline(always)]
     fn holds(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
         match (self, value) {
             (Self::Matches(search) | Self::Search(search), Value::String(text)) => Ok(search.is_match(text)),
@@ -85,7 +84,6 @@ impl Test {
     }
 
     /// The outcome on an argument: `worst` if it is that on any way in which the tool may read it.
-    #[inline(always)]
     fn at_worst(&self, value: &Value, field: &str, worst: bool) -> Result<bool, Undecided> {
         let exact = self.holds(value, field)?;
         let differs = exact != worst && !coercion::is_plain(value) && self.may_give(value, field, worst)?;
@@ -94,7 +92,6 @@ impl Test {
 
     /// Whether some converted reading of the value has this outcome. What equals a text, or passes a
     /// test that only text can, is taken to be text.
-    #[inline(never)]
     fn may_give(&self, value: &Value, field: &str, outcome: bool) -> Result<bool, Undecided> {
         let holds = |value: &Value| self.holds(value, field);
         match self {
@@ -113,7 +110,6 @@ impl Test {
     }
 
     /// Anything but a pattern on text.
-    #[inline(never)]
     fn holds_otherwise(&self, value: &Value, field: &str) -> Result<bool, Undecided> {
         let text = value.as_str();
         Ok(match self {

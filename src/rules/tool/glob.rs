@@ -1,7 +1,6 @@
 //! Globs over a whole text. `*` and `?` stop at nothing, not even a slash or a line break.
 
 use super::{Bytes, Search};
-use crate::model::json;
 
 /// What is known of every text that a glob matches.
 #[derive(Clone, Copy)]
@@ -46,25 +45,15 @@ impl Glob {
         }
     }
 
-    #[inline(always)]
     pub fn is_match(&self, text: &str) -> bool {
         match self {
-            Self::Exact(own) => json::same_text(own, text),
+            Self::Exact(own) => **own == *text,
             Self::Around(start, end) => {
-                let Some(rest) = text.len().checked_sub(end.len()).filter(|&rest| rest >= start.len()) else {
-                    return false;
-                };
-                (start.is_empty() || is(text.get(..start.len()), start))
-                    && (end.is_empty() || is(text.get(rest..), end))
+                text.strip_prefix(&**start).is_some_and(|rest| rest.ends_with(&**end))
             }
             Self::General(search) => search.is_match(text),
         }
     }
-}
-
-#[inline(always)]
-fn is(part: Option<&str>, wanted: &str) -> bool {
-    matches!(part, Some(part) if json::same_text(part, wanted))
 }
 
 fn as_regex(glob: &str) -> Result<String, String> {

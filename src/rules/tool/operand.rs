@@ -39,7 +39,6 @@ impl Path {
     }
 
     /// The value at the end of the path, if the path leads into JSON that was sent as text.
-    #[inline]
     pub fn inside_text(&self, object: &Object) -> Result<Option<Value>, TooDeep> {
         let start =
             self.segments.split_first().and_then(|(key, rest)| Some((json::member(object, key)?, rest)));
@@ -50,7 +49,6 @@ impl Path {
         })
     }
 
-    #[inline]
     pub(super) fn read<'a>(&self, object: &'a Object) -> Result<Option<&'a Value>, Undecided> {
         if self.segments.is_empty() {
             Ok(json::member(object, &self.name))
@@ -97,7 +95,6 @@ pub(crate) enum Operand {
 
 impl Operand {
     /// Whether `test` holds; `None` if the value is missing.
-    #[inline(never)]
     pub(super) fn satisfies(
         &self,
         check: &Check<'_>,

@@ -11,7 +11,6 @@ pub(crate) struct Bytes([u64; 4]);
 impl Bytes {
     pub const ANY: Self = Self([u64::MAX; 4]);
 
-    #[inline]
     pub fn contains(&self, byte: u8) -> bool {
         self.0.get(usize::from(byte / 64)).is_some_and(|word| word >> (byte % 64) & 1 == 1)
     }
@@ -43,7 +42,6 @@ impl Search {
         Ok(Self { regex, first: first_bytes(source).unwrap_or(Bytes::ANY) })
     }
 
-    #[inline]
     pub fn is_match(&self, text: &str) -> bool {
         text.bytes().next().is_none_or(|byte| self.first.contains(byte)) && self.regex.is_match(text)
     }

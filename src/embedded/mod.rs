@@ -1,23 +1,29 @@
 //! The decider as a library user meets it: in process, in memory, and synchronous.
 
+mod builder;
+
 use std::borrow::Cow;
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
-use crate::decider::{Admission, Call, Decider, Evaluated, Evaluation, Settings};
-use crate::engine::{Aggregator, Detail, Max};
-use crate::model::{Behavior, Error, EvalContext, EvalResult, Object};
-use crate::policy::{FailMode, Policies, PolicySet};
-use crate::store::{MemoryStore, TaskKey};
+pub use builder::EngineBuilder;
+use chrono::TimeDelta;
+
+use crate::decider::{Admission, Call, Decider, Evaluated, Evaluation, Recorded};
+use crate::engine::{Aggregator, Detail};
+use crate::model::{Approval, ApprovalState, Behavior, Error, EvalContext, EvalResult, Object};
+use crate::policy::{Policies, PolicySet};
+use crate::store::TaskKey;
 
 /// Decides steps from the history of their task, which it keeps in memory.
 ///
-/// Share it between threads: different tasks do not wait for each other. It has the service's
-/// default limits, and keeps a task until [`Engine::end_task`]. Every method returns an [`Error`]
+/// Share it between threads: different tasks do not wait for each other. It keeps a task until
+/// [`Engine::end_task`] or [`Engine::sweep`]. Every method returns an [`Error`]
 /// for bad input or past a limit, and a step must not run after one.
 pub struct Engine {
     decider: Decider,
+    accepts_obligations: bool,
 }
 
 /// The memory store never waits, so each of the decider's futures is ready at once.
@@ -31,19 +37,22 @@ pub(crate) fn at_once<T>(future: impl Future<Output = Result<T, Error>>) -> Resu
 impl Engine {
     /// An engine that scores by the heaviest violation.
     pub fn new(policies: Policies) -> Self {
-        Self::with_aggregator(policies, Max)
+        Self::builder(policies).build()
     }
 
     /// An engine that scores with `aggregator`.
     pub fn with_aggregator(policies: Policies, aggregator: impl Aggregator) -> Self {
-        let settings = Settings { aggregator: Box::new(aggregator), ..Settings::default() };
-        let store = Arc::new(MemoryStore::new(settings.limits.memory_bytes));
-        Self { decider: Decider::new(PolicySet::new(policies, FailMode::Open), store, settings, Vec::new()) }
+        Self::builder(policies).aggregator(aggregator).build()
+    }
+
+    /// Starts an engine with limits, a fail mode or other settings of your own.
+    pub fn builder(policies: Policies) -> EngineBuilder {
+        EngineBuilder::new(policies)
     }
 
     /// Replaces the policies. Running tasks keep their history, and the new policies see all of it.
     pub fn set_policies(&self, policies: Policies) {
-        self.decider.swap_policies(PolicySet::new(policies, FailMode::Open));
+        self.decider.swap_policies(PolicySet::new(policies, self.decider.policies().fail_mode));
     }
 
     fn ask(
@@ -53,8 +62,10 @@ impl Engine {
         admission: Admission,
         detail: Detail,
     ) -> Result<Evaluated, Error> {
-        let request =
-            Evaluation { admission, detail, ..Evaluation::of(Cow::Borrowed(step), Cow::Borrowed(context)) };
+        // A step that is recorded at once cannot be changed any more.
+        let accepts_obligations = self.accepts_obligations && admission != Admission::Record;
+        let (step, context) = (Cow::Borrowed(step), Cow::Borrowed(context));
+        let request = Evaluation { step, context, admission, detail, accepts_obligations };
         at_once(self.decider.evaluate(&Call::local("Evaluate"), request))
     }
 
@@ -113,12 +124,19 @@ impl Engine {
         ))
     }
 
-    /// Adds a step that has run to its task's history, and returns its number.
+    /// As [`Engine::complete`] with no context, returning only the step's number. Use that instead if
+    /// any tool policy runs after a call, since its warning or redacted output is not returned here.
+    pub fn record(&self, step: &Behavior) -> Result<u32, Error> {
+        Ok(self.complete(step, &EvalContext::default())?.number)
+    }
+
+    /// Adds a step that has run to its task's history, and says what the tool policies make of its result.
     ///
     /// After an error the task's steps are blocked as `history_incomplete`, until the step is recorded
-    /// after all: one with the same `action_id` or, if it had none, the same `step_name`.
-    pub fn record(&self, step: &Behavior) -> Result<u32, Error> {
-        Ok(at_once(self.decider.record(&Call::local("Record"), step, &EvalContext::default()))?.number)
+    /// after all: one with the same `action_id` or, if it had none, the same `step_name`. A step whose
+    /// `action_id` is recorded already is judged again, and counted once.
+    pub fn complete(&self, step: &Behavior, context: &EvalContext) -> Result<Recorded, Error> {
+        at_once(self.decider.record(&Call::local("Record"), step, context))
     }
 
     /// Judges a step and, unless it is blocked, records it in the same atomic act.
@@ -152,6 +170,42 @@ impl Engine {
     /// Forgets a task. An unknown one is no error.
     pub fn end_task(&self, agent_id: &str, task_id: &str) -> Result<(), Error> {
         at_once(self.decider.end_task(&Call::local("EndTask"), TaskKey { agent: agent_id, task: task_id }))
+    }
+
+    /// Drops the steps of the tasks that have been idle for `max_age`, and says how many those were.
+    /// Until it is ended, such a task is blocked as `task_expired`.
+    pub fn sweep(&self, max_age: Duration) -> Result<usize, Error> {
+        let max_age = TimeDelta::from_std(max_age).unwrap_or(TimeDelta::MAX);
+        at_once(self.decider.sweep(Call::local("Sweep").now, max_age, usize::MAX))
+    }
+
+    /// The approvals that wait for an answer, oldest first.
+    pub fn pending_approvals(&self) -> Result<Vec<Approval>, Error> {
+        let mut approvals = at_once(self.decider.approvals(&Call::local("ListApprovals"), None))?;
+        approvals.retain(|approval| approval.state == ApprovalState::Pending);
+        Ok(approvals)
+    }
+
+    /// Lets the call that the approval was asked for pass once, when it is next judged.
+    pub fn approve(&self, approval_id: &str, reason: &str) -> Result<Approval, Error> {
+        at_once(self.decider.resolve_approval(
+            &Call::local("ResolveApproval"),
+            None,
+            approval_id,
+            true,
+            reason,
+        ))
+    }
+
+    /// Keeps that call blocked until the approval expires.
+    pub fn deny(&self, approval_id: &str, reason: &str) -> Result<Approval, Error> {
+        at_once(self.decider.resolve_approval(
+            &Call::local("ResolveApproval"),
+            None,
+            approval_id,
+            false,
+            reason,
+        ))
     }
 }
 
