@@ -59,7 +59,8 @@ mod audit;
 mod cli;
 #[cfg(feature = "service")]
 mod front;
-#[cfg(all(test, feature = "service"))]
+#[cfg(test)]
+#[cfg(feature = "service")]
 mod simulation;
 
 #[cfg(feature = "service")]
