@@ -60,7 +60,8 @@ mod audit;
 mod cli;
 #[cfg(feature = "service")]
 mod front;
-#[cfg(all(test, feature = "service"))]
+#[cfg(test)]
+#[cfg(feature = "service")]
 mod simulation;
 
 #[cfg(feature = "service")]
