@@ -14,11 +14,22 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     tonic_prost_build::configure()
         .extern_path(".google.protobuf.Struct", "crate::front::grpc::RawStruct")
-        .compile_fds(files.clone())?;
+        .compile_fds(with_parts_as_bytes(files.clone()))?;
 
     // The tests and benchmarks call the service as a user would, with the stock Struct.
     let stock = out.join("stock");
     std::fs::create_dir_all(&stock)?;
     tonic_prost_build::configure().generate_default_stubs(true).out_dir(stock).compile_fds(files)?;
     Ok(())
+}
+
+/// Text that is not UTF-8 would fail a whole Record before we knew which task to mark.
+#[cfg(feature = "service")]
+fn with_parts_as_bytes(mut files: prost_types::FileDescriptorSet) -> prost_types::FileDescriptorSet {
+    let messages = files.file.iter_mut().flat_map(|file| &mut file.message_type);
+    let fields = messages.filter(|message| message.name() == "Behavior").flat_map(|step| &mut step.field);
+    for field in fields.filter(|field| field.name().ends_with("_json")) {
+        field.set_type(prost_types::field_descriptor_proto::Type::Bytes);
+    }
+    files
 }

@@ -1,7 +1,5 @@
 //! Approvals: each is bound to one call, and lets it pass once.
 
-use sha2::{Digest, Sha256};
-
 use super::{Call, Decider, Event, Role};
 use crate::engine::{Decision, Fault};
 use crate::model::json::{self, Style};
@@ -13,12 +11,6 @@ use crate::store::{AgentState, Change, TaskKey, View};
 /// Counts settled ones too, until they are dropped some minutes after their expiry.
 const MAX_APPROVALS_PER_AGENT: usize = 10_000;
 const MAX_RESOLUTION_CHARS: usize = 2_000;
-
-fn digest_of(input: Option<&Object>) -> String {
-    let mut text = String::new();
-    json::write_object(input.unwrap_or(&Object::new()), Style::Canonical, &mut text);
-    hex::encode(Sha256::digest(text))
-}
 
 fn unknown(id: &str) -> Error {
     Error::NotFound(format!("there is no approval {:?}; it may have expired", json::excerpt(id)))
@@ -45,7 +37,7 @@ impl Decider {
             decision.block(Fault { name: "approval_impossible", reason: reason.into() });
             return Ok(None);
         }
-        let input_digest = digest_of(step.input.as_ref());
+        let input_digest = json::digest(step.input.as_ref());
         let stands = |approval: &&Approval| {
             (&approval.task_id, &approval.step_name, &approval.input_digest)
                 == (&step.task_id, &step.step_name, &input_digest)

@@ -81,7 +81,7 @@ pub(super) fn is_up_to_date(task: &TaskState, updates: &[Update]) -> bool {
 }
 
 /// The task that a `task.start` inherits from, if it does.
-fn parent_of(step: &Behavior) -> Result<Option<TaskKey<'_>>, Error> {
+pub(super) fn parent_of(step: &Behavior) -> Result<Option<TaskKey<'_>>, Error> {
     let says_so = |part: &Option<Object>| {
         part.as_ref().and_then(|part| part.get("inherit")) == Some(&Value::Bool(true))
     };
@@ -172,6 +172,12 @@ impl Decider {
         // They are all linked anew if the task was ended meanwhile.
         updates.iter_mut().for_each(|update| update.is_known = false);
         self.inherit(call, key, updates).await.map(drop)
+    }
+
+    /// Format 1 did not tell a parent of its subtasks, so its end would go unnoticed.
+    pub(super) async fn link_old_subtask(&self, call: &Call, key: TaskKey<'_>, updates: Vec<Update>) {
+        // If this fails, the next decision tries again, and blocks if the parent is gone by then.
+        let _ = self.inherit(call, key, updates).await;
     }
 
     /// Tops up a subtask's copy of its ancestors' steps, and returns what was found of each.

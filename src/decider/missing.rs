@@ -24,6 +24,8 @@ pub(crate) struct RefusedRecord {
     pub action_id: Option<String>,
     pub step_name: Option<String>,
     pub is_gate: bool,
+    /// See [`MissingStep::input`].
+    pub input: Option<String>,
 }
 
 impl RefusedRecord {
@@ -34,7 +36,14 @@ impl RefusedRecord {
             action_id: step.action_id.clone(),
             step_name: Some(step.step_name.clone()),
             is_gate: step.step_type == StepType::Gate,
+            input: None,
         }
+    }
+
+    /// An input that is at fault is not the one that the step is recorded with in the end.
+    pub(super) fn with_input(step: &Behavior, error: &Error) -> Self {
+        let is_sound = !matches!(error.field(), Some(field) if field.starts_with("step.input"));
+        Self { input: is_sound.then(|| MissingStep::input_of(step)), ..Self::of(step) }
     }
 
     pub(super) fn key(&self) -> Option<TaskKey<'_>> {
@@ -42,7 +51,10 @@ impl RefusedRecord {
     }
 
     pub(super) fn missing_step(&self) -> MissingStep {
-        MissingStep::new(given(&self.action_id), given(&self.step_name))
+        MissingStep {
+            input: self.input.clone(),
+            ..MissingStep::new(given(&self.action_id), given(&self.step_name))
+        }
     }
 }
 
@@ -97,12 +109,16 @@ impl UnsavedMarks {
 }
 
 /// The mark that a refused step needs in `task`; none if it has that, or if the Record was a retry.
-fn mark_for(task: &TaskState, step: MissingStep) -> Option<MissingStep> {
+fn mark_for(key: TaskKey<'_>, task: &TaskState, step: MissingStep) -> Option<MissingStep> {
+    let repeats = |number: u32| {
+        let recorded = task.steps().get(number as usize - 1).and_then(|stored| stored.decode(key).ok());
+        recorded.is_some_and(|(recorded, _)| {
+            step.has_name(&recorded.step_name) && step.may_have_input_of(&recorded)
+        })
+    };
     let step = match step.action_id.as_deref().and_then(|id| task.number_of(id)) {
         None => step,
-        Some(number) if step.step_name.is_none() || step.has_name(&task.recorded().name_of(number)) => {
-            return None;
-        }
+        Some(number) if step.step_name.is_none() || repeats(number) => return None,
         // The id is another step's, so this one will come back under a new id.
         Some(_) => MissingStep { action_id: None, ..step },
     };
@@ -153,7 +169,7 @@ impl Decider {
     async fn save_marks_of(&self, call: &Call, key: TaskKey<'_>) -> Result<(), Error> {
         let decide = |View { task, room, .. }: View<'_>| {
             let unsaved = self.unsaved.of(key);
-            let new: Vec<_> = unsaved.iter().filter_map(|step| mark_for(task, step.clone())).collect();
+            let new: Vec<_> = unsaved.iter().filter_map(|step| mark_for(key, task, step.clone())).collect();
             let most = if new.iter().map(MissingStep::bytes).sum::<usize>() <= room {
                 MAX_MISSING
             } else {
@@ -191,7 +207,7 @@ impl Decider {
 
     /// A step that the task lacks because its Record was refused, whether or not the store knows yet.
     pub(super) fn missing_step(&self, key: TaskKey<'_>, task: &TaskState, now: Time) -> Option<MissingStep> {
-        let unsaved = || self.unsaved.of(key).into_iter().find_map(|step| mark_for(task, step));
+        let unsaved = || self.unsaved.of(key).into_iter().find_map(|step| mark_for(key, task, step));
         let unnamed = || self.unsaved.overflow.has(key, now).then(|| MissingStep::new(None, None));
         task.missing().first().cloned().or_else(unsaved).or_else(unnamed)
     }

@@ -2,12 +2,13 @@
 
 use std::borrow::Cow;
 
+use super::lineage::{Update, parent_of};
 use super::{Call, Decider, Event, RefusedRecord, Role, key_of};
 use crate::engine::{Detail, Question};
 use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
-use crate::store::{Change, StoredStep, TaskState, View};
+use crate::store::{AncestorState, Change, StoredStep, TaskState, View};
 
 /// What became of a step that was recorded.
 #[derive(Debug, Clone, PartialEq)]
@@ -32,8 +33,32 @@ pub(super) struct Recording {
 fn is_retry(mut recorded: Behavior, step: &Behavior) -> bool {
     if step.step_type == StepType::TaskStart {
         recorded.step_name.clone_from(&step.step_name);
+        // A parent that only the second start names would never be inherited from.
+        if matches!(parent_of(step), Ok(Some(parent)) if parent_of(&recorded).ok() != Some(Some(parent))) {
+            return false;
+        }
     }
     recorded.same_call(step)
+}
+
+/// The step with the input and the properties that its hold had, if its Record leaves either out.
+/// `sent` is the step before the inventory added to it. A gate must say for itself that it passed.
+fn completed_from_hold(step: &Behavior, sent: &Behavior, task: &TaskState) -> Option<Behavior> {
+    let lacks_a_part = sent.input.is_none() || sent.properties.is_none();
+    let id = step.action_id.as_deref().filter(|_| lacks_a_part && step.step_type != StepType::Gate)?;
+    let earlier = match task.place_in_flight(id) {
+        Some(place) => Cow::Borrowed(&**task.in_flight().get(place)?),
+        // A retry is completed as the first try was.
+        None => Cow::Owned(task.steps().get(task.number_of(id)? as usize - 1)?.decode(key_of(step)).ok()?.0),
+    };
+    let input = earlier.input.as_ref().filter(|_| sent.input.is_none());
+    let properties = earlier.properties.as_ref().filter(|_| sent.properties.is_none());
+    let is_same = earlier.kind() == step.kind() && earlier.step_name == step.step_name;
+    (is_same && (input.is_some() || properties.is_some())).then(|| Behavior {
+        input: input.or(step.input.as_ref()).cloned(),
+        properties: properties.or(step.properties.as_ref()).cloned(),
+        ..step.clone()
+    })
 }
 
 impl Decider {
@@ -45,7 +70,9 @@ impl Decider {
         context: &EvalContext,
     ) -> Result<Recorded, Error> {
         match self.try_record(call, step, context).await {
-            Err(error) => Err(Box::pin(self.refuse_record(call, &RefusedRecord::of(step), error)).await),
+            Err(error) => {
+                Err(Box::pin(self.refuse_record(call, &RefusedRecord::with_input(step, &error), error)).await)
+            }
             recorded => recorded,
         }
     }
@@ -70,13 +97,21 @@ impl Decider {
 
         let decide = |view: View<'_>| {
             view.task.catch_up(set.plans(key.agent), key, call.now)?;
+            let completed = completed_from_hold(step, sent.unwrap_or(step), view.task).map(Box::new);
+            let step = completed.as_deref().unwrap_or(step);
             let (recording, change) = self.plan_record(call, &set, step, &context, view.task, view.room)?;
-            Ok((recording, Vec::from_iter(change)))
+            let is_old = view.task.ancestors().iter().any(|above| above.state == AncestorState::Unknown);
+            Ok(((recording, completed, is_old.then(|| Update::all(view.task))), Vec::from_iter(change)))
         };
-        let announce = |recording: &Recording, task: &mut TaskState| {
+        let announce = |(recording, completed, _): &(_, Option<Box<Behavior>>, _), task: &mut TaskState| {
+            let step = completed.as_deref().unwrap_or(step);
             self.announce_record(call, &set, (step, sent), &context, recording, task)
         };
-        Ok(self.take_turn(call, key, false, decide, announce).await?.recorded)
+        let (recording, _, unlinked) = self.take_turn(call, key, false, decide, announce).await?;
+        if let Some(ancestors) = unlinked {
+            Box::pin(self.link_old_subtask(call, key, ancestors)).await;
+        }
+        Ok(recording.recorded)
     }
 
     pub(super) fn require_right_to_record(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
@@ -156,8 +191,7 @@ impl Decider {
             task.observe_newest(set.plans(&step.agent_id), step, call.now);
         }
         if !repeated {
-            self.unsaved
-                .remove(key_of(step), |missing| missing.is(step.action_id.as_deref(), &step.step_name));
+            self.unsaved.remove(key_of(step), |missing| missing.is(step));
         }
         let result = result.as_ref();
         self.emit(Event::Recorded { call, set, step, sent, number, context, result, repeated });

@@ -38,6 +38,10 @@ impl<'a> Past<'a> {
         self.inherited.iter().chain([&self.own])
     }
 
+    pub(super) fn count_in_flight(&self) -> usize {
+        self.paths().map(|path| path.in_flight.len()).sum()
+    }
+
     /// The timeline in which no step in flight runs.
     pub(super) fn completed(&self) -> Timeline<'a> {
         let segment = |&Path { cells, recorded, task_id, .. }: &Path<'a>| Segment {
@@ -58,7 +62,7 @@ impl<'a> Past<'a> {
     /// Few steps in flight give a trial for each subset, which is exact. More give a single trial
     /// with the subsets that can be some condition's worst, which can only err towards a violation.
     pub(super) fn trials(&self, plans: Plans<'_>, now: Time) -> Vec<Vec<Timeline<'a>>> {
-        let count: usize = self.paths().map(|path| path.in_flight.len()).sum();
+        let count = self.count_in_flight();
         if count <= MAX_EXACT {
             let subset = |bits: u32| vec![self.with(plans, now, true, |place, _| bits >> place & 1 == 1)];
             return (1..1 << count).map(subset).collect();

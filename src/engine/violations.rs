@@ -41,7 +41,7 @@ impl Violations {
         check.timelines = vec![past.completed()];
         candidates.clone().for_each(|(place, policy)| self.find(place, policy, check));
         let on_history = candidates.filter(|(_, policy)| !policy.needs.monitors.is_empty());
-        if on_history.clone().next().is_none() {
+        if past.count_in_flight() == 0 || on_history.clone().next().is_none() {
             return;
         }
         let completed = std::mem::take(&mut check.timelines);

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 use serde_json::{Number, Value};
+use sha2::{Digest, Sha256};
 
 /// A JSON object, in the order its keys were written.
 pub type Object = serde_json::Map<String, Value>;
@@ -154,6 +155,13 @@ fn write_string(text: &str, style: Style, out: &mut String) {
     } else {
         let _ = write!(out, "{}", Value::from(text));
     }
+}
+
+/// The same for objects that are equal, in hex. No object counts as an empty one.
+pub(crate) fn digest(object: Option<&Object>) -> String {
+    let mut text = String::new();
+    write_object(object.unwrap_or(&Object::new()), Style::Canonical, &mut text);
+    hex::encode(Sha256::digest(text))
 }
 
 /// Whether `object`, which counts as one level, nests more than `levels` deep.

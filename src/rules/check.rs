@@ -9,7 +9,7 @@ use regex::RegexSet;
 use serde_json::Value;
 
 use super::monitor::{Cells, State, Tally, Watch};
-use super::pattern::Pattern;
+use super::pattern::{Pattern, Run};
 use super::timeline::{Citation, Segment, Timeline};
 use crate::model::coercion::{self, Scalars, TooDeep};
 use crate::model::field::{Field, Tense};
@@ -71,10 +71,24 @@ impl Finding {
 /// For each text that several patterns read, all of them as one set. Usually none matches, and one
 /// pass shows it.
 #[derive(Default)]
-pub(crate) struct Screens(Vec<(u64, RegexSet)>);
+pub(crate) struct Screens(Vec<(u64, Screen)>);
 
 /// A check notes what each screen said in one bit. Texts beyond these have their patterns run singly.
 const MAX_SCREENS: usize = 64;
+
+struct Screen {
+    run: Option<Run>,
+    set: RegexSet,
+}
+
+impl Screen {
+    fn is_clear(&self, text: &str) -> bool {
+        // Beyond ASCII a pattern may adjust the text first, which the set does not.
+        text.is_ascii()
+            && (self.run.as_ref().is_some_and(|run| !run.occurs_in(text.as_bytes()))
+                || !self.set.is_match(text))
+    }
+}
 
 impl Screens {
     pub fn build<'a>(patterns: impl Iterator<Item = &'a (u64, String)>) -> Self {
@@ -84,7 +98,8 @@ impl Screens {
             patterns.sort_unstable();
             patterns.dedup();
             // A set too large to compile is no loss: its patterns run one by one.
-            Some((text, (patterns.len() > 1).then(|| RegexSet::new(&patterns).ok())??))
+            let set = (patterns.len() > 1).then(|| RegexSet::new(&patterns).ok())??;
+            Some((text, Screen { run: Run::of(&patterns), set }))
         };
         let mut screens: Vec<_> = groups.into_iter().filter_map(screen).take(MAX_SCREENS).collect();
         screens.sort_by_key(|(text, _)| *text);
@@ -92,7 +107,7 @@ impl Screens {
     }
 
     /// The screen for a text, and its bit.
-    fn of(&self, text: u64) -> Option<(&RegexSet, u64)> {
+    fn of(&self, text: u64) -> Option<(&Screen, u64)> {
         let place = self.0.binary_search_by_key(&text, |(id, _)| *id).ok()?;
         Some((&self.0.get(place)?.1, 1 << place))
     }
@@ -187,7 +202,8 @@ impl<'a> Check<'a> {
         self.reading.set((0, false));
         self.has_read_history.set(false);
         let mut outcome = test();
-        if outcome != best || !self.has_read_history.get() {
+        let has_one_history = matches!(&self.timelines[..], [only] if only.segments.len() == 1);
+        if has_one_history || outcome != best || !self.has_read_history.get() {
             return outcome;
         }
         for (place, timeline) in self.timelines.iter().enumerate() {
@@ -221,17 +237,16 @@ impl<'a> Check<'a> {
     pub fn states<S: State>(&self, watch: Watch<S>) -> impl Iterator<Item = (u32, &S)> {
         let (segments, (place, with_inherited)) = (self.segments(), self.reading.get());
         let whole = self.timelines.get(place).filter(|_| with_inherited && watch.spans_lineage);
-        let mut length = 0;
-        let of_segment = move |segment: &Segment<'_>| {
-            let start = length;
-            length += segment.length();
-            start
-        };
-        let segments = if whole.is_some() { &[] } else { segments };
-        let cells = segments.iter().map(of_segment).zip(segments.iter().map(|segment| &segment.cells));
-        cells
-            .chain(whole.map(|timeline| (0, &timeline.lineage_cells)))
-            .filter_map(move |(start, cells)| Some((start, cells.get(watch)?)))
+        let count = if whole.is_some() { 1 } else { segments.len() };
+        segments
+            .iter()
+            .take(count)
+            .scan(0, move |length, segment| {
+                let start = std::mem::replace(length, *length + segment.length());
+                let cells = whole.map_or(&segment.cells, |timeline| &timeline.lineage_cells);
+                Some(cells.get(watch).map(|state| (start, state)))
+            })
+            .flatten()
     }
 
     pub fn tally(&self, watch: Watch<Tally>) -> Tally {
@@ -281,17 +296,30 @@ impl<'a> Check<'a> {
 
     /// Runs `pattern`, unless the set of all patterns on this text has shown that none matches.
     pub(super) fn matches(&self, pattern: &Pattern, text: &str) -> Result<bool, Undecided> {
-        // Beyond ASCII a pattern may adjust the text first, which the set does not.
-        if let Some((set, bit)) = pattern.screen().and_then(|id| self.screens.of(id)) {
-            let (ran, mut clear) = self.screened.get();
-            if ran & bit == 0 {
-                clear |= if text.is_ascii() && !set.is_match(text) { bit } else { 0 };
-                self.screened.set((ran | bit, clear));
-            }
-            if clear & bit != 0 {
-                return Ok(false);
-            }
+        if self.is_screened_out(pattern, |screen| screen.is_clear(text)) {
+            Ok(false)
+        } else {
+            pattern.is_match(text)
         }
-        pattern.is_match(text)
+    }
+
+    /// As [`Self::matches`] on [`Self::input_text`], which it seldom has to put together.
+    pub(super) fn matches_input(&self, pattern: &Pattern) -> Result<bool, Undecided> {
+        let is_clear = |screen: &Screen| {
+            let input = screen.run.as_ref().zip(self.step.input.as_ref());
+            input.is_some_and(|(run, input)| run.is_absent_from(input.values()))
+                || screen.is_clear(self.input_text())
+        };
+        if self.is_screened_out(pattern, is_clear) { Ok(false) } else { pattern.is_match(self.input_text()) }
+    }
+
+    fn is_screened_out(&self, pattern: &Pattern, is_clear: impl FnOnce(&Screen) -> bool) -> bool {
+        let Some((screen, bit)) = pattern.screen().and_then(|id| self.screens.of(id)) else { return false };
+        let (ran, mut clear) = self.screened.get();
+        if ran & bit == 0 {
+            clear |= if is_clear(screen) { bit } else { 0 };
+            self.screened.set((ran | bit, clear));
+        }
+        clear & bit != 0
     }
 }

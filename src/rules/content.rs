@@ -49,9 +49,7 @@ impl NoPersonalData {
     fn first_match(&self, check: &Check<'_>) -> Result<Option<&Pattern>, Undecided> {
         let parsed = parsed_text(check)?;
         for pattern in &self.patterns {
-            if check.matches(pattern, check.input_text())?
-                || parsed.map_or(Ok(false), |text| pattern.is_match(text))?
-            {
+            if check.matches_input(pattern)? || parsed.map_or(Ok(false), |text| pattern.is_match(text))? {
                 return Ok(Some(pattern));
             }
         }

@@ -139,10 +139,10 @@ impl TaskState {
                 self.steps.push(step.clone());
                 self.stored_bytes += step.size();
                 self.started |= header.step_type == StepType::TaskStart;
-                let is_this =
-                    |step: &mut MissingStep| step.is(header.action_id.as_deref(), &header.step_name);
-                self.stored_bytes -=
-                    self.missing.extract_if(.., is_this).map(|step| step.bytes()).sum::<usize>();
+                if !self.missing.is_empty() {
+                    let lifted = MissingStep::lift(&mut self.missing, &step.decode(key)?.0);
+                    self.stored_bytes -= lifted.iter().map(MissingStep::bytes).sum::<usize>();
+                }
                 if let Some(action_id) = header.action_id {
                     self.release(&action_id);
                     self.stored_bytes += action_id.len() + 48;

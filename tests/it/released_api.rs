@@ -1,6 +1,8 @@
 //! A program that uses every public item of the released library, and that compiles against that
 //! release. It must keep compiling and passing: add to it at each release, and change nothing in it.
 
+#![allow(clippy::type_complexity, reason = "the types are what is checked")]
+
 use std::fmt::{Debug, Display};
 use std::hash::Hash;
 use std::str::FromStr;

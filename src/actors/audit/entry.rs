@@ -99,7 +99,7 @@ impl Entry {
             }
             Event::MarkedIncomplete { call, key, step } => {
                 let mut entry = Self::called(Kind::Incomplete, call, Some(key));
-                if let Some(MissingStep { action_id, step_name }) = step.cloned() {
+                if let Some(MissingStep { action_id, step_name, .. }) = step.cloned() {
                     (entry.record.summary.action_id, entry.record.summary.resource) = (action_id, step_name);
                 }
                 entry

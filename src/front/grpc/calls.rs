@@ -25,6 +25,7 @@ fn named_in(request: &pb::RecordRequest) -> RefusedRecord {
         action_id: text(step.map(|step| &step.action_id)),
         step_name: text(step.map(|step| &step.step_name)),
         is_gate: step.is_some_and(|step| step.step_type() == pb::StepType::Gate),
+        input: None,
     }
 }
 

@@ -55,17 +55,17 @@ pub(crate) fn time(field: &str, stamp: Timestamp) -> Result<Time, Error> {
 pub(crate) fn read_part(
     field: &str,
     raw: Option<&RawStruct>,
-    text: &str,
+    text: impl AsRef<[u8]>,
     limits: &Limits,
 ) -> Result<Option<Object>, Error> {
-    match (raw, text) {
-        (None, "") => Ok(None),
+    match (raw, text.as_ref()) {
+        (None, []) => Ok(None),
         (None, text) if field == "output" => {
-            let output = limits.parse("output_json", text.as_bytes())?;
+            let output = limits.parse("output_json", text)?;
             Ok((!output.is_null()).then(|| output_object(output)))
         }
-        (None, text) => Ok(Some(limits.parse_object(&format!("{field}_json"), text.as_bytes())?.0)),
-        (Some(raw), "") => raw.to_object(limits.json_depth).map(Some).map_err(|cause| match cause {
+        (None, text) => Ok(Some(limits.parse_object(&format!("{field}_json"), text)?.0)),
+        (Some(raw), []) => raw.to_object(limits.json_depth).map(Some).map_err(|cause| match cause {
             Unreadable::TooDeep => limits.too_deep(field),
             Unreadable::Malformed => Error::invalid(field, "is not a valid Struct"),
         }),
@@ -97,7 +97,7 @@ fn read_behavior(step: pb::Behavior, limits: &Limits) -> Result<Behavior, Error>
         Err(_) => step_type.check_scope("")?,
     }
     let mut text_forms = TextForms::default();
-    let mut part = |field, form, raw: &Option<RawStruct>, text: &str| {
+    let mut part = |field, form, raw: &Option<RawStruct>, text: &[u8]| {
         if !text.is_empty() {
             text_forms.add(form);
         }
@@ -121,8 +121,10 @@ fn read_behavior(step: pb::Behavior, limits: &Limits) -> Result<Behavior, Error>
 
 /// Each JSON part goes as it came or, with `all_as_text`, as text.
 pub(crate) fn write_step(step: &Behavior, all_as_text: bool) -> pb::Behavior {
-    let part =
-        |part: &Option<Object>, form| write_part(part.as_ref(), all_as_text || step.text_forms.has(form));
+    let part = |part: &Option<Object>, form| {
+        let (raw, text) = write_part(part.as_ref(), all_as_text || step.text_forms.has(form));
+        (raw, text.into_bytes())
+    };
     let (input, input_json) = part(&step.input, TextForms::INPUT);
     let (output, output_json) = part(&step.output, TextForms::OUTPUT);
     let (properties, properties_json) = part(&step.properties, TextForms::PROPERTIES);

@@ -144,10 +144,13 @@ impl Source {
     }
 
     /// The first fault that `judge` finds in its texts. It is told whether the tool may convert them.
-    fn fault(&self, check: &Check<'_>, judge: impl Fn(&str, bool) -> Result<(), Fault>) -> Option<Fault> {
-        // Under `not` a fault permits, so only the arguments as they were sent count.
-        let Ok(arguments) = (if check.is_negated() { Ok(Vec::new()) } else { self.arguments(check.step) })
-        else {
+    fn fault(
+        &self,
+        check: &Check<'_>,
+        as_sent: bool,
+        judge: impl Fn(&str, bool) -> Result<(), Fault>,
+    ) -> Option<Fault> {
+        let Ok(arguments) = (if as_sent { Ok(Vec::new()) } else { self.arguments(check.step) }) else {
             return Some(Fault::TooDeep);
         };
         let converts = !arguments.is_empty();
@@ -192,13 +195,19 @@ impl Origin {
         let value = |text: &str, converts| {
             judge.value(text).and_then(|()| if converts { judge.as_number(text) } else { Ok(()) })
         };
+        // Under `not` a fault permits, so only the arguments as they were sent count.
+        let as_sent = check.is_negated();
+        // `min_words` is for texts such as a file's content, where JSON is the text and no argument.
+        let is_text = self.strictness.min_words > 1;
         let mut values = self.fields.iter();
         let mut links = self.link_fields.iter();
-        values.find_map(|source| Some((source.fault(check, value)?, "a value", source))).or_else(|| {
-            links.find_map(|source| {
-                Some((source.fault(check, |text, _| judge.links(text))?, "a link", source))
+        values
+            .find_map(|source| Some((source.fault(check, as_sent || is_text, value)?, "a value", source)))
+            .or_else(|| {
+                links.find_map(|source| {
+                    Some((source.fault(check, as_sent, |text, _| judge.links(text))?, "a link", source))
+                })
             })
-        })
     }
 }
 

@@ -1,12 +1,14 @@
 //! Patterns written for Python's `re`, run in linear time wherever the pattern allows it.
 
 mod python;
+mod run;
 
 use std::borrow::Cow;
 use std::sync::LazyLock;
 
 use regex::Regex;
 use regex_automata::meta;
+pub(super) use run::Run;
 
 use super::Undecided;
 use crate::model::json::excerpt;

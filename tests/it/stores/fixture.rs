@@ -59,6 +59,16 @@ async fn a_file_store_of_format_1_opens() {
 }
 
 #[tokio::test]
+async fn a_subtask_of_format_1_that_only_records_hears_of_its_parents_end() {
+    let fleet = Fleet::start(file_store(), policies(9), &[("KV_SWEEP_ENABLED", "false")]).await;
+    fleet.next().record(in_task("child", model())).await;
+    let unreadable = with(in_task("tainted", exec()), serde_json::json!({"verb": "PUT"}));
+    assert_eq!(fleet.next().post("/record", serde_json::json!({"step": unreadable})).await.status, 422);
+    end(fleet.next(), "tainted").await;
+    fleet.expect(in_task("child", model()), INCOMPLETE).await;
+}
+
+#[tokio::test]
 #[ignore = "needs redis-server; .ci/run runs it"]
 async fn a_redis_store_of_format_1_opens() {
     is_read_in_full(redis_store_in(1).await).await;

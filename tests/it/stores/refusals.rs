@@ -15,6 +15,9 @@ use crate::support::{Reply, Scratch, eventually, grpc, json_lines, secret_read, 
 on_every_store!(
     a_refused_record_blocks_its_task_until_that_step_is_recorded,
     a_parents_refused_record_blocks_its_subtask,
+    two_refused_steps_of_one_name_need_two_records,
+    a_record_keeps_what_only_its_hold_said,
+    a_second_start_cannot_name_a_parent_unnoticed,
     a_release_that_overtakes_its_hold_leaves_none,
     ending_a_task_by_its_id_alone_voids_its_approval,
 );
@@ -52,6 +55,52 @@ async fn a_refused_record_blocks_its_task_until_that_step_is_recorded(backend: B
     fleet.expect(model(), INCOMPLETE).await;
     end(fleet.next(), "t").await;
     fleet.expect(send(), ALLOWED).await;
+}
+
+async fn two_refused_steps_of_one_name_need_two_records(backend: Backend) {
+    let fleet = Fleet::start(backend, policies(9), &[]).await;
+    let read = |path: &str| with(secret_read(), json!({"input": {"path": path}}));
+    // The step itself is sound, but its context names another task.
+    let refuse = async |step: Value| {
+        let body = json!({"step": step, "context": {"task_id": "another"}});
+        assert_eq!(fleet.next().post("/record", body).await.status, 422);
+    };
+    for path in ["a", "b", "a"] {
+        refuse(read(path)).await;
+    }
+    for path in ["b", "a"] {
+        fleet.expect(model(), INCOMPLETE).await;
+        fleet.next().record(read(path)).await;
+    }
+    fleet.expect(model(), ALLOWED).await;
+
+    // An id that is used again does not make another step a retry.
+    fleet.next().record(with_id("x", read("c"))).await;
+    refuse(with_id("x", read("d"))).await;
+    fleet.expect(model(), INCOMPLETE).await;
+    fleet.next().record(read("d, spelt anew")).await;
+    fleet.expect(model(), ALLOWED).await;
+}
+
+async fn a_record_keeps_what_only_its_hold_said(backend: Backend) {
+    let mut fleet = Fleet::start(backend, policies(9), &[]).await;
+    assert_eq!(fleet.next().hold(with_id("x", secret_read())).await["blocked"], false);
+    let bare = with(with_id("x", secret_read()), json!({"properties": null, "output": {"text": "found"}}));
+    for _ in 0..2 {
+        assert_eq!(fleet.next().record(bare.clone()).await["step"], 1);
+        fleet.expect(send(), TAINTED).await;
+        fleet.restart().await;
+    }
+}
+
+async fn a_second_start_cannot_name_a_parent_unnoticed(backend: Backend) {
+    let fleet = Fleet::start(backend, policies(9), &[]).await;
+    let start = with_id("start", subtasks::start_under("t", "child"));
+    for step in [secret_read(), with(start.clone(), json!({"inherit": false}))] {
+        fleet.next().record(step).await;
+    }
+    assert_eq!(fleet.next().post("/record", json!({"step": start})).await.status, 422);
+    fleet.expect(in_task("child", send()), INCOMPLETE).await;
 }
 
 async fn a_parents_refused_record_blocks_its_subtask(backend: Backend) {
@@ -125,6 +174,27 @@ async fn a_record_that_cannot_be_read_still_marks_its_task() {
     let from_a_page = server.client.post(server.url("/record")).header("origin", "https://page.example");
     assert_eq!(Reply::of(from_a_page.body(body("victim", "{}"))).await.status, 403);
     assert_eq!(objections(&server, in_task("victim", send())).await, ALLOWED);
+}
+
+#[tokio::test]
+async fn a_grpc_record_whose_output_is_not_utf8_marks_its_task() {
+    #[derive(Clone, PartialEq, prost::Message)]
+    struct Request {
+        #[prost(bytes, tag = "1")]
+        step: Vec<u8>,
+    }
+    let server = Server::with_policies(policies(9), &[]).await;
+    let step = pb::Behavior { output_json: r#"{"text": "caf?"}"#.into(), ..grpc::behavior(&exec()).unwrap() };
+    let in_latin_1 = |byte| if byte == b'?' { 0xE9 } else { byte };
+    let step = prost::Message::encode_to_vec(&step).into_iter().map(in_latin_1).collect();
+
+    let mut client = tonic::client::Grpc::new(server.channel().await);
+    client.ready().await.unwrap();
+    let path = "/pathwarden.v1.DecisionService/Record".parse().unwrap();
+    let codec = tonic_prost::ProstCodec::<Request, pb::RecordResponse>::default();
+    let refusal = client.unary(tonic::Request::new(Request { step }), path, codec).await.unwrap_err();
+    assert!(refusal.message().contains("output_json"), "{refusal}");
+    assert_eq!(objections(&server, send()).await, INCOMPLETE);
 }
 
 #[tokio::test]

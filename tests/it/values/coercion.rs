@@ -135,6 +135,17 @@ fn an_untrusted_value_hides_in_no_other_spelling() {
     case.after(&step("step.resource GET", echo)).blocks(&run(json!({"id": 8841})), "untrusted output");
 }
 
+#[test]
+fn a_file_of_json_can_be_read_and_written_back_changed() {
+    let file = |version| {
+        json!({"about": "A small tool that counts the words of a text", "version": version}).to_string()
+    };
+    Case::new("value_from_untrusted_source", json!({"fields": ["input"], "min_words": 5}))
+        .after(&step("step.resource GET", json!({"output": {"text": file(1)}})))
+        .allows(&run(json!({"content": file(2)})))
+        .blocks(&run(json!({"content": "A small tool that counts the words"})), "untrusted output");
+}
+
 #[cfg(feature = "cel")]
 #[test]
 fn an_expression_fails_where_its_answer_depends_on_the_reading() {
