@@ -14,6 +14,7 @@ mod offline;
 mod options;
 mod packs;
 mod proxy;
+#[path = "../front/grpc/client.rs"]
 mod remote;
 mod replay;
 mod rules;

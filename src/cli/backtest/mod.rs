@@ -1,9 +1,12 @@
 //! `pathwarden backtest`.
 
 mod compare;
+#[path = "../../backtest/reliability.rs"]
 mod doubt;
 mod findings;
+#[path = "../../decider/replay.rs"]
 mod history;
+#[path = "../../backtest/masked.rs"]
 mod reads;
 mod replay;
 

@@ -1,5 +1,6 @@
 //! `pathwarden wrap`.
 
+#[path = "../../client_config.rs"]
 pub(super) mod client_config;
 
 use std::path::{Path, PathBuf};
