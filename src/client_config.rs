@@ -1,64 +1,22 @@
 //! An MCP client's list of servers. It is edited as text, so all that is not changed keeps its bytes.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use serde_json::Value;
 
 use crate::actors::policy_files::read_bounded;
-use crate::cli::proxy::home;
 use crate::document;
 use crate::front::mcp::raw::{self, Members};
-use crate::model::json::printable;
 
 const SERVERS: &str = "mcpServers";
 const MAX_BACKUPS: usize = 1_000;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Client {
-    #[value(alias = "claude")]
-    ClaudeDesktop,
-    Cursor,
-}
-
-impl Client {
-    fn config(self) -> anyhow::Result<PathBuf> {
-        let variable = |name| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
-        let settings = match self {
-            Self::Cursor => return Ok(home()?.join(".cursor").join("mcp.json")),
-            _ if cfg!(target_os = "macos") => home()?.join("Library/Application Support"),
-            _ if cfg!(windows) => variable("APPDATA").context("APPDATA is not set")?,
-            _ => variable("XDG_CONFIG_HOME").unwrap_or(home()?.join(".config")),
-        };
-        Ok(settings.join("Claude").join("claude_desktop_config.json"))
-    }
-}
-
-#[derive(clap::Args)]
-#[group(skip)]
-pub(in crate::cli) struct Args {
-    /// Whose configuration to change [default: the first that is found]
-    #[arg(long, value_enum)]
-    client: Option<Client>,
-    /// The configuration file, in place of the client's usual one
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Change only these servers
-    #[arg(long, value_name = "NAME", value_delimiter = ',', num_args = 1..)]
-    only: Vec<String>,
-    /// Leave these servers alone
-    #[arg(long, value_name = "NAME", value_delimiter = ',', num_args = 1..)]
-    skip: Vec<String>,
-    /// Say what would change, and write nothing
-    #[arg(long)]
-    dry_run: bool,
-}
-
 /// How the client starts a server.
 #[derive(Clone, PartialEq)]
-pub(in crate::cli) struct Launch {
+pub(crate) struct Launch {
     pub command: String,
     pub arguments: Vec<String>,
 }
@@ -88,75 +46,68 @@ impl Launch {
 }
 
 /// What a command makes of one server.
-pub(in crate::cli) enum Edit {
+pub(crate) enum Edit {
     /// With a word for what is done, such as `wrap`.
     Change(&'static str, Launch),
     /// With the reason.
     Leave(&'static str),
 }
 
-impl Args {
-    /// Puts each chosen server through `edit`, which gets `None` for one that has no command.
-    pub fn edit(&self, edit: impl Fn(Option<&Launch>) -> Edit) -> anyhow::Result<()> {
-        let path = self.path()?;
-        let (name, original) =
-            (path.display().to_string(), read_bounded(&path, document::DEFAULT_MAX_BYTES)?);
-        // The suffix asks for strict JSON, whatever the file is called.
-        let parsed =
-            document::parse(".json", &original).and_then(|node| Ok((node, document::decode(&original)?)));
-        let (node, mut text) = parsed.map_err(|problem| problem.in_file(&name, None))?;
-        let servers = node.get(SERVERS).map(document::Node::to_json).filter(|_| Members::of(&text).is_some());
-        let Some(Value::Object(servers)) = servers else {
-            bail!("{name} is not JSON with an `{SERVERS}` object")
-        };
-        if let Some(unknown) = self.only.iter().chain(&self.skip).find(|name| !servers.contains_key(*name)) {
-            bail!("{name} has no server {unknown:?}; it has {:?}", Vec::from_iter(servers.keys()));
-        }
+/// Puts each server that `only` and `skip` choose through `edit`, which gets `None` for one that has
+/// no command. Returns the lines that say what was done.
+pub(crate) fn edit(
+    path: &Path,
+    only: &[String],
+    skip: &[String],
+    dry_run: bool,
+    edit: impl Fn(Option<&Launch>) -> Edit,
+) -> anyhow::Result<Vec<String>> {
+    let (name, original) = (path.display().to_string(), read_bounded(path, document::DEFAULT_MAX_BYTES)?);
+    // The suffix asks for strict JSON, whatever the file is called.
+    let parsed =
+        document::parse(".json", &original).and_then(|node| Ok((node, document::decode(&original)?)));
+    let (node, mut text) = parsed.map_err(|problem| problem.in_file(&name, None))?;
+    let servers = node.get(SERVERS).map(document::Node::to_json).filter(|_| Members::of(&text).is_some());
+    let Some(Value::Object(servers)) = servers else {
+        bail!("{name} is not JSON with an `{SERVERS}` object")
+    };
+    if let Some(unknown) = only.iter().chain(skip).find(|name| !servers.contains_key(*name)) {
+        bail!("{name} has no server {unknown:?}; it has {:?}", Vec::from_iter(servers.keys()));
+    }
 
-        let (mut report, mut changes) = (Vec::new(), 0);
-        for (server, entry) in &servers {
-            if self.skip.contains(server) || !(self.only.is_empty() || self.only.contains(server)) {
-                continue;
-            }
-            let old = Launch::read(entry).with_context(|| format!("{name}: the server {server:?}"))?;
-            report.push(match edit(old.as_ref()) {
-                Edit::Leave(reason) => format!("leave {server}: {reason}"),
-                Edit::Change(verb, new) => {
-                    let omits_args = new.arguments.is_empty() && had_no_args(&path, server);
-                    text = with_launch(&text, server, &new, omits_args)
-                        .with_context(|| format!("{name} cannot be edited"))?;
-                    changes += 1;
-                    // The server's own arguments may hold a secret.
-                    let flags =
-                        new.arguments.iter().take_while(|word| *word != "--" && new.unwrapped().is_some());
-                    format!(
-                        "{verb} {server}: {}",
-                        flags.fold(new.command.clone(), |line, word| line + " " + word)
-                    )
-                }
-            });
+    let (mut report, mut changes) = (Vec::new(), 0);
+    for (server, entry) in &servers {
+        if skip.contains(server) || !(only.is_empty() || only.contains(server)) {
+            continue;
         }
-        report.push(match changes {
-            0 => format!("{name} needs no change"),
-            _ if self.dry_run => format!("dry run: {name} is not changed"),
-            _ => {
-                let backup =
-                    replace(&path, &original, &text).with_context(|| format!("{name} cannot be written"))?;
-                format!("changed {name}, and kept the old one as {}. Restart the client.", backup.display())
+        let old = Launch::read(entry).with_context(|| format!("{name}: the server {server:?}"))?;
+        report.push(match edit(old.as_ref()) {
+            Edit::Leave(reason) => format!("leave {server}: {reason}"),
+            Edit::Change(verb, new) => {
+                let omits_args = new.arguments.is_empty() && had_no_args(path, server);
+                text = with_launch(&text, server, &new, omits_args)
+                    .with_context(|| format!("{name} cannot be edited"))?;
+                changes += 1;
+                // The server's own arguments may hold a secret.
+                let flags =
+                    new.arguments.iter().take_while(|word| *word != "--" && new.unwrapped().is_some());
+                format!(
+                    "{verb} {server}: {}",
+                    flags.fold(new.command.clone(), |line, word| line + " " + word)
+                )
             }
         });
-        Ok(report.iter().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?)
     }
-
-    fn path(&self) -> anyhow::Result<PathBuf> {
-        if let Some(path) = &self.config {
-            return Ok(path.clone());
+    report.push(match changes {
+        0 => format!("{name} needs no change"),
+        _ if dry_run => format!("dry run: {name} is not changed"),
+        _ => {
+            let backup =
+                replace(path, &original, &text).with_context(|| format!("{name} cannot be written"))?;
+            format!("changed {name}, and kept the old one as {}. Restart the client.", backup.display())
         }
-        let clients = self.client.map_or(vec![Client::ClaudeDesktop, Client::Cursor], |client| vec![client]);
-        let paths = clients.into_iter().map(Client::config).collect::<anyhow::Result<Vec<_>>>()?;
-        let found = paths.iter().find(|path| path.exists()).cloned();
-        found.with_context(|| format!("no client configuration is at {paths:?}; name it with --config"))
-    }
+    });
+    Ok(report)
 }
 
 fn entry_in<'a>(text: &'a str, server: &str) -> Option<&'a str> {

@@ -56,11 +56,23 @@ mod actors;
 #[cfg(feature = "service")]
 mod audit;
 #[cfg(feature = "service")]
+mod authoring;
+#[cfg(feature = "service")]
+mod backtest;
+#[cfg(feature = "service")]
 mod cli;
 #[cfg(feature = "service")]
+mod client_config;
+#[cfg(feature = "service")]
+mod files;
+#[cfg(feature = "service")]
 mod front;
+#[cfg(feature = "service")]
+mod offline;
 #[cfg(all(test, feature = "service"))]
 mod simulation;
+#[cfg(feature = "service")]
+mod suite;
 
 #[cfg(feature = "service")]
 #[doc(hidden)]

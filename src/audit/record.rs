@@ -184,7 +184,7 @@ impl Fired {
             .collect()
     }
 
-    fn of(policy: &PolicyResult) -> Self {
+    pub fn of(policy: &PolicyResult) -> Self {
         let detail = |key| policy.violation_details.as_ref()?.get(key);
         let text = |key| detail(key).and_then(Value::as_str).map(String::from);
         Self {

@@ -7,8 +7,8 @@ use anyhow::{anyhow, bail};
 use chrono::SecondsFormat;
 use serde_json::Value;
 
-use super::remote::{self, Connection};
-use super::{block_on, exit_code};
+use super::{block_on, exit_code, remote};
+use crate::front::grpc::client::Connection;
 use crate::front::grpc::convert::read_approval;
 use crate::front::grpc::{error_of, pb};
 use crate::model::json::printable;
@@ -104,7 +104,7 @@ async fn list(common: &Common, include_settled: bool) -> anyhow::Result<ExitCode
 
 async fn watch(common: &Common) -> anyhow::Result<ExitCode> {
     let (connection, agent_id) = common.connect().await?;
-    let request = connection.patient_request(pb::WatchApprovalsRequest { agent_id });
+    let request = connection.request_without_deadline(pb::WatchApprovalsRequest { agent_id });
     let mut changes = connection.admin().watch_approvals(request).await.map_err(refused)?.into_inner();
     while let Some(change) = changes.message().await.map_err(refused)? {
         common.print(&read_approval(change.approval)?)?;

@@ -1,25 +1,24 @@
 //! `pathwarden compile`.
 
-mod model;
-pub(super) mod output;
-
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
-use serde::Serialize;
 use serde_json::{Value, json};
+use url::Url;
 
-use self::model::Model;
 use super::exit_code;
 use super::options::policies::SettingArgs;
-use crate::actors::policy_files::{self, Location};
-use crate::document::{Node, Position, Problem, Table};
+use crate::authoring::english::{EnglishCompiler, Outcome, documents};
+use crate::authoring::model::Model;
+use crate::document::{Node, Position};
+use crate::files::output;
 use crate::model::json::printable;
-use crate::policy::openagentpolicy::english::{self, Compilation, Status};
-use crate::policy::openagentpolicy::{self, Compiler};
-use crate::policy::{Format, Inventory, Loader, Stock};
+use crate::policy::Stock;
+use crate::policy::openagentpolicy::english::{Compilation, Status};
+use crate::policy::openagentpolicy::{Ai, Compiler};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -56,21 +55,53 @@ pub(crate) struct Args {
     #[command(flatten)]
     setting: SettingArgs,
     #[command(flatten)]
-    model: model::Args,
+    model: ModelArgs,
 }
 
-#[derive(Serialize)]
-struct Outcome {
-    policy_id: Value,
-    #[serde(flatten)]
-    compilation: Compilation,
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(next_help_heading = "The model, for ai and hybrid")]
+struct ModelArgs {
+    /// The root of an OpenAI-compatible API; https://api.openai.com/v1 by default
+    #[arg(
+        long,
+        alias = "ai-base-url",
+        env = "PATHWARDEN_AI_BASE_URL",
+        value_name = "URL",
+        hide_env_values = true
+    )]
+    base_url: Option<String>,
+    /// gpt-4.1-mini by default
+    #[arg(long, alias = "ai-model", env = "PATHWARDEN_AI_MODEL", value_name = "NAME")]
+    model: Option<String>,
+    /// The variable that holds the API key; OPENAI_API_KEY by default
+    #[arg(long, env = "PATHWARDEN_AI_API_KEY_ENV", value_name = "NAME")]
+    api_key_env: Option<String>,
+    /// How long the model has for each policy
+    #[arg(long, env = "PATHWARDEN_AI_TIMEOUT_SECONDS", value_name = "N")]
+    #[arg(default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    timeout_seconds: u64,
 }
 
-struct Authoring<'a> {
-    loader: &'a Loader,
-    inventory: &'a Inventory,
-    mode: Compiler,
-    model: Model,
+impl ModelArgs {
+    fn model(&self, configured: Ai) -> anyhow::Result<Model> {
+        let base_url =
+            self.base_url.clone().or(configured.base_url).or(std::env::var("OPENAI_BASE_URL").ok());
+        let parse = |text: String| {
+            let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+            url.context("the model's base URL must be an http:// or https:// URL")
+        };
+        Ok(Model {
+            name: self.model.clone().or(configured.model).unwrap_or_else(|| "gpt-4.1-mini".into()),
+            base_url: base_url.filter(|text| !text.is_empty()).map(parse).transpose()?,
+            key_variable: self
+                .api_key_env
+                .clone()
+                .or(configured.api_key_env)
+                .unwrap_or_else(|| "OPENAI_API_KEY".into()),
+            timeout: Duration::from_secs(self.timeout_seconds),
+        })
+    }
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
@@ -83,7 +114,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         Stock::None => bail!("English is read against an inventory; name one with --inventory"),
     };
     let mode = args.mode.or(config.compiler).unwrap_or(Compiler::RuleBased);
-    let authoring = Authoring { loader: &loader, inventory, mode, model: args.model.model(config.ai)? };
+    let on_fallback =
+        |why: &str| drop(writeln!(io::stderr(), "note: {}; the grammar's result stands", printable(why)));
+    let model = args.model.model(config.ai)?;
+    let compiler = EnglishCompiler { loader: &loader, inventory, mode, model, on_fallback };
 
     let documents = match &args.english {
         Some(sentence) => {
@@ -97,7 +131,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     };
     let mut outcomes = Vec::new();
     for (file, document) in &documents {
-        outcomes.extend(authoring.document(document).map_err(|problem| problem.in_file(file, None))?);
+        outcomes.extend(compiler.document(document).map_err(|problem| problem.in_file(file, None))?);
     }
     let failed = outcomes.iter().any(|outcome| outcome.compilation.status != Status::Compiled);
     let compiled: Vec<_> =
@@ -107,7 +141,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
 
     let mut out = io::stdout().lock();
     for outcome in &outcomes {
-        if args.json { writeln!(out, "{}", json!(outcome))? } else { outcome.print(&mut out)? }
+        if args.json { writeln!(out, "{}", json!(outcome))? } else { print(outcome, &mut out)? }
     }
     // A part of a set must not be taken for the whole of it.
     match &args.output {
@@ -119,91 +153,14 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     Ok(exit_code(failed))
 }
 
-/// The openagentpolicy documents in `paths`. A directory may hold other files as well.
-fn documents(loader: &Loader, paths: &[PathBuf]) -> anyhow::Result<Vec<(String, Node)>> {
-    let mut found = Vec::new();
-    for path in paths {
-        for file in policy_files::list(path)? {
-            for (name, mut document) in Location::of(&file).documents(loader)? {
-                if Format::of(&document) == Format::OpenAgentPolicy {
-                    document.reread_as_yaml_1_1();
-                    found.push((name, document));
-                } else if file == *path {
-                    bail!("{name} holds no openagentpolicy policy");
-                }
-            }
-        }
+/// As YAML comments, so that the whole output loads.
+fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
+    let Compilation { status, errors, missing_terms, suggested_fixes, candidate_policy, .. } =
+        &outcome.compilation;
+    writeln!(out, "# {}: {status}", printable(&crate::model::json::text(&outcome.policy_id)))?;
+    for (label, lines) in [("error", errors), ("missing term", missing_terms), ("fix", suggested_fixes)] {
+        lines.iter().try_for_each(|line| writeln!(out, "#   {label}: {}", printable(line)))?;
     }
-    Some(found).filter(|found| !found.is_empty()).context("no openagentpolicy policy is found")
-}
-
-impl Authoring<'_> {
-    fn document(&self, document: &Node) -> Result<Vec<Outcome>, Problem> {
-        let (policies, shadow) = openagentpolicy::contents(document)?;
-        let outcome = |node: &Node| {
-            let table = node.table("a policy")?;
-            let mut compilation = match openagentpolicy::is_english(table)? {
-                true => self.english(table)?,
-                false => Compilation::of(node.to_json()),
-            };
-            if let Some(Value::Object(policy)) = compilation.compiled_policy.as_mut().filter(|_| shadow) {
-                policy.insert("mode".into(), "shadow".into());
-            }
-            Ok(Outcome {
-                policy_id: node.get("id").map(Node::to_json).into(),
-                compilation: self.if_it_loads(compilation),
-            })
-        };
-        policies.iter().map(outcome).collect()
-    }
-
-    fn english(&self, policy: Table<'_>) -> Result<Compilation, Problem> {
-        let by_grammar = english::compile(policy, self.inventory)?;
-        if self.mode == Compiler::RuleBased {
-            return Ok(by_grammar);
-        }
-        let by_model = match self.model.draft(&policy.to_json().into(), self.inventory) {
-            Ok(draft) => english::judge_draft(self.loader, policy, &draft, &by_grammar),
-            Err(error) => Compilation::failed(
-                Status::NeedsReview,
-                vec![format!("the model gave no draft: {error:#}")],
-                "",
-            ),
-        };
-        let offers_more = by_grammar.status != Status::Compiled && by_model.candidate_policy.is_some();
-        if self.mode == Compiler::Ai || offers_more {
-            return Ok(by_model);
-        }
-        if let Some(error) = by_model.errors.first() {
-            let _ = writeln!(io::stderr(), "note: {}; the grammar's result stands", printable(error));
-        }
-        Ok(by_grammar)
-    }
-
-    /// Hints and structured policies can be wrong in ways that only the loader sees.
-    fn if_it_loads(&self, compilation: Compilation) -> Compilation {
-        let load =
-            |policy| openagentpolicy::load(self.loader, "", Node::from_json(policy, Position::START)).err();
-        let Some(failure) = compilation.compiled_policy.as_ref().and_then(load) else { return compilation };
-        let fix = failure.errors.iter().find_map(|error| error.help.clone()).unwrap_or_default();
-        Compilation::failed(
-            Status::NotEnforceable,
-            failure.errors.into_iter().map(|error| error.message).collect(),
-            &fix,
-        )
-    }
-}
-
-impl Outcome {
-    /// As YAML comments, so that the whole output loads.
-    fn print(&self, out: &mut impl Write) -> io::Result<()> {
-        let Compilation { status, errors, missing_terms, suggested_fixes, candidate_policy, .. } =
-            &self.compilation;
-        writeln!(out, "# {}: {status}", printable(&crate::model::json::text(&self.policy_id)))?;
-        for (label, lines) in [("error", errors), ("missing term", missing_terms), ("fix", suggested_fixes)] {
-            lines.iter().try_for_each(|line| writeln!(out, "#   {label}: {}", printable(line)))?;
-        }
-        let draft = candidate_policy.as_ref().map(output::yaml).unwrap_or_default();
-        draft.lines().try_for_each(|line| writeln!(out, "#     {line}"))
-    }
+    let draft = candidate_policy.as_ref().map(output::yaml).unwrap_or_default();
+    draft.lines().try_for_each(|line| writeln!(out, "#     {line}"))
 }

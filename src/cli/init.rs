@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::builder::PossibleValuesParser;
 
-use super::compile::output;
+use crate::files::output;
 use crate::policy::kvlar::templates;
 
 #[derive(clap::Args)]

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::options::policies;
-use crate::model::json::printable;
+use crate::model::json::{excerpt, printable, text};
 use crate::policy::{Effect, FailMode, Listing, PolicySet, ToolRule, Trigger};
 
 #[derive(clap::Args)]
@@ -62,20 +62,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         of_source.iter().take(1).try_for_each(|first| writeln!(out, "{}", printable(&first.source)))?;
         let width = of_source.iter().map(|own| own.name.chars().count()).max().unwrap_or(0).min(48);
         for listing in of_source {
-            let state = if !listing.enabled {
-                " (disabled)"
-            } else if listing.shadow {
-                " (shadow)"
-            } else {
-                ""
-            };
-            writeln!(
-                out,
-                "  {:width$}  {:16}  {}{state}",
-                printable(&listing.name),
-                listing.rule_type,
-                printable(&reach(listing))
-            )?;
+            let shadow = if listing.shadow { " (shadow)" } else { "" };
+            let state = if listing.enabled { shadow } else { " (disabled)" };
+            let (name, kind, when) = (printable(&listing.name), &listing.rule_type, when_asked(listing));
+            writeln!(out, "  {name:width$}  {kind:16}  {}{state}", printable(&when))?;
         }
     }
     for Listing { name, rule_type, shadow, .. } in defaults {
@@ -98,23 +88,17 @@ fn as_json(listing: &Listing) -> Value {
 }
 
 /// When a policy is asked, in a few words.
-fn reach(listing: &Listing) -> String {
+fn when_asked(listing: &Listing) -> String {
     if listing.scope.parse::<Trigger>().is_err() {
         return format!("{}, {}", listing.scope, listing.severity);
     }
     let params = &listing.params;
     let tools = params.get("resources").or_else(|| params.get("trigger")?.get("tool_id"));
-    let tools = tools.map(|tools| {
-        format!(" {}", crate::model::json::excerpt(&crate::model::json::text(tools)).replace('"', ""))
-    });
+    let tools = tools.map(|tools| format!(" {}", excerpt(&text(tools)).replace('"', "")));
     let is_narrowed = listing.agent_id.is_some()
         || ["parameters", "conditions", "agent_ids", "action_types"]
             .iter()
             .any(|key| params.contains_key(*key));
-    format!(
-        "{}{}{}",
-        listing.scope,
-        tools.unwrap_or_default(),
-        if is_narrowed { ", with conditions" } else { "" }
-    )
+    let conditions = if is_narrowed { ", with conditions" } else { "" };
+    format!("{}{}{conditions}", listing.scope, tools.unwrap_or_default())
 }

@@ -7,14 +7,12 @@ mod compile;
 mod evaluate;
 mod gate;
 mod init;
-mod input;
 mod inspect;
 mod inventory;
 mod offline;
 mod options;
 mod packs;
 mod proxy;
-#[path = "../front/grpc/client.rs"]
 mod remote;
 mod replay;
 mod rules;
@@ -22,7 +20,6 @@ mod serve;
 mod service;
 mod status;
 mod test;
-mod unwrap;
 mod validate;
 mod wrap;
 
@@ -77,7 +74,7 @@ enum Command {
     /// Put the proxy in front of an MCP client's servers
     Wrap(wrap::Args),
     /// Undo `wrap`
-    Unwrap(unwrap::Args),
+    Unwrap(wrap::ConfigArgs),
     /// Verify, export, summarise or report on an audit log
     Audit(audit::Args),
     /// List the logged decisions that other policies would change
@@ -127,7 +124,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Gate(args) => gate::run(&args),
         Command::Proxy(args) => proxy::run(args),
         Command::Wrap(args) => wrap::run(&args),
-        Command::Unwrap(args) => unwrap::run(&args),
+        Command::Unwrap(args) => wrap::undo(&args),
         Command::Audit(args) => audit::run(&args),
         Command::Backtest(args) => backtest::run(&args),
     }

@@ -7,15 +7,15 @@ use std::process::ExitCode;
 use anyhow::{bail, ensure};
 use serde_json::json;
 
-use super::input::{self, JsonLines};
-use super::offline::{self, Offline};
-use super::remote::{self, Connection};
-use super::{block_on, exit_code};
+use super::{block_on, exit_code, offline, remote};
 use crate::decider::Admission;
+use crate::files::input::{self, JsonLines};
+use crate::front::grpc::client::Connection;
 use crate::front::grpc::convert::{read_result, write_context, write_step};
 use crate::front::grpc::pb;
 use crate::model::json::{excerpt, printable};
 use crate::model::{Action, Behavior, Error, EvalContext, EvalResult};
+use crate::offline::Offline;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -84,7 +84,7 @@ async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
         Some(_) if !args.offline.policies.is_empty() => {
             bail!("--server decides by its own policies; drop --policies and --pack")
         }
-        Some(address) => Target::Service(args.credentials.connect(address).await?),
+        Some(address) => Target::Service(args.credentials.connector(address).connect().await?),
     };
     // A bad line is found before anything is recorded, where the trace can be read twice.
     if args.trace.is_file() {
@@ -92,7 +92,7 @@ async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
         while let Some((step, context)) = trace.next(input::step_and_context)? {
             limits
                 .check_step("step", &step, context.as_ref().unwrap_or(&default_context))
-                .map_err(|e| trace.blame(e))?;
+                .map_err(|e| trace.error_at_line(e))?;
         }
     }
 
@@ -102,17 +102,13 @@ async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
     ensure!(next.is_some(), "{} holds no steps; a trace has one JSON object a line", args.trace.display());
     let [mut allowed, mut warned, mut blocked] = [0_u64; 3];
     if !args.json {
-        writeln!(
-            out,
-            "{:>5}  {:<12}  {:>4}  {:<20}  {:<22}  ACTION",
-            "LINE", "TASK", "STEP", "TYPE", "NAME"
-        )?;
+        writeln!(out, " LINE  TASK          STEP  TYPE                  NAME                    ACTION")?;
     }
     while let Some((step, context)) = next {
         let (result, number) = target
             .play(&step, context.as_ref().unwrap_or(&default_context))
             .await
-            .map_err(|e| trace.blame(e))?;
+            .map_err(|e| trace.error_at_line(e))?;
         *match result.action {
             Action::Allow => &mut allowed,
             Action::Warn => &mut warned,
@@ -156,13 +152,8 @@ fn print_row(
 ) -> io::Result<()> {
     let (task, name) = (printable(&step.task_id), excerpt(&step.step_name));
     let number = number.map_or("-".into(), |number| number.to_string());
-    writeln!(
-        out,
-        "{line:>5}  {task:<12}  {number:>4}  {:<20}  {:<22}  {}",
-        step.kind().to_string(),
-        printable(&name),
-        result.action
-    )?;
+    let (kind, name) = (step.kind().to_string(), printable(&name));
+    writeln!(out, "{line:>5}  {task:<12}  {number:>4}  {kind:<20}  {name:<22}  {}", result.action)?;
     for policy in result.policies.iter().filter(|policy| policy.violated) {
         let shadow = if policy.shadow { ", shadow" } else { "" };
         let reason = printable(policy.reason().unwrap_or_default());

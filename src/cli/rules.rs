@@ -59,22 +59,11 @@ fn as_json(rule: &RuleSpec) -> Value {
 }
 
 fn describe(rule: &RuleSpec, out: &mut impl Write) -> io::Result<()> {
-    let scopes: Vec<_> = rule.scopes.iter().map(|scope| scope.name()).collect();
-    writeln!(
-        out,
-        "{}\n\nPasses when: {}\nScopes: {}\n\nParameters:",
-        rule.name,
-        rule.description,
-        scopes.join(", ")
-    )?;
+    let scopes = rule.scopes.iter().map(|scope| scope.name()).collect::<Vec<_>>().join(", ");
+    writeln!(out, "{}\n\nPasses when: {}\nScopes: {scopes}\n\nParameters:", rule.name, rule.description)?;
     for param in &rule.params {
-        writeln!(
-            out,
-            "  {:<34} {}  {}",
-            param.name,
-            if param.required { "required" } else { "optional" },
-            param.description
-        )?;
+        let need = if param.required { "required" } else { "optional" };
+        writeln!(out, "  {:<34} {need}  {}", param.name, param.description)?;
     }
     writeln!(out, "\nExample:\n  rule_type: {}\n  params: {}", rule.name, rule.example)
 }

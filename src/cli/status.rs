@@ -10,7 +10,8 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-use super::remote::{Connection, Credentials};
+use super::remote::Credentials;
+use crate::front::grpc::client::Connection;
 use crate::front::grpc::pb;
 use crate::model::json::printable;
 

@@ -14,6 +14,7 @@ mod lineage;
 mod missing;
 mod record;
 mod registration;
+mod replay;
 mod tasks;
 mod turn;
 
@@ -154,7 +155,7 @@ impl Decider {
     }
 }
 
-fn key_of(step: &Behavior) -> TaskKey<'_> {
+pub(crate) fn key_of(step: &Behavior) -> TaskKey<'_> {
     TaskKey { agent: &step.agent_id, task: &step.task_id }
 }
 

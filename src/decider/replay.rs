@@ -1,59 +1,79 @@
-//! Keeps the replayed tasks as they really were, whatever the new policies say of their steps.
+//! The calls with which a replay of the audit log keeps each task as it really was, whatever the
+//! present policies say of its steps. Observers are not told of their changes, so no front end offers them.
 
-use crate::decider::Decider;
-use crate::embedded::at_once;
-use crate::model::{Error, Time};
-use crate::store::{Change, TaskKey, TaskState, Timing, Turn, View};
+use super::{Admission, Call, Decider, Evaluation, Role, key_of};
+use crate::model::{Behavior, Error, EvalResult, StepType};
+use crate::store::{Change, StoredStep, TaskKey, TaskState, View};
 
-struct Edit<F>(F);
-
-impl<F: FnMut(&TaskState) -> Vec<Change> + Send> Turn for Edit<F> {
-    fn needs_agent(&self) -> bool {
-        false
-    }
-
-    fn decide(&mut self, view: View<'_>) -> Result<Vec<Change>, Error> {
-        let changes = self.0(view.task);
-        let has_no_room =
-            |change: &Change| matches!(change, Change::Hold(step) if TaskState::hold_bytes(step) > view.room);
-        // A hold that is left out shows later, as a task that is shorter than the log says.
-        Ok(changes.into_iter().filter(|change| !has_no_room(change)).collect())
-    }
-
-    fn committed(&mut self, _: &mut TaskState) {}
-}
-
-/// Looks at a task and changes it, with no policy asked.
-pub(super) fn edit(
-    decider: &Decider,
-    key: TaskKey<'_>,
-    now: Time,
-    edit: impl FnMut(&TaskState) -> Vec<Change> + Send,
-) -> Result<(), Error> {
-    at_once(decider.store().transact(key, Timing { now, patience: None }, &mut Edit(edit)))
-}
-
-/// What the replay has of a task.
-#[derive(Default)]
-pub(super) struct Shape {
+pub(crate) struct TaskOutline {
     pub recorded: u64,
     pub in_flight: u64,
+    /// The agent id and task id of each task above it.
     pub ancestors: Vec<(String, String)>,
 }
 
-pub(super) fn shape(decider: &Decider, key: TaskKey<'_>, now: Time) -> Result<Shape, Error> {
-    let mut shape = Shape::default();
-    edit(decider, key, now, |task| {
-        shape = Shape {
-            recorded: task.steps().len() as u64,
-            in_flight: task.in_flight().len() as u64,
-            ancestors: task
-                .ancestors()
-                .iter()
-                .map(|above| (above.id.agent.clone(), above.id.task.clone()))
-                .collect(),
+impl Decider {
+    pub async fn outline(&self, call: &Call, key: TaskKey<'_>) -> Result<TaskOutline, Error> {
+        let outline = |task: &TaskState| {
+            let ancestors = task.ancestors().iter().map(|it| (it.id.agent.clone(), it.id.task.clone()));
+            let (recorded, in_flight) = (task.steps().len() as u64, task.in_flight().len() as u64);
+            Ok(TaskOutline { recorded, in_flight, ancestors: ancestors.collect() })
         };
-        Vec::new()
-    })?;
-    Ok(shape)
+        self.read(call, key, outline).await
+    }
+
+    /// Puts a step in flight without asking the policies.
+    pub async fn force_hold(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
+        let (stored, id) =
+            (StoredStep::encode(step, call.now)?, step.action_id.as_deref().unwrap_or_default());
+        let hold =
+            |task: &TaskState| task.place_in_flight(id).is_none().then(|| Change::Hold(stored.clone()));
+        self.amend(call, key_of(step), hold).await
+    }
+
+    /// Judges a step and admits nothing, though a `task.start` that asks to be admitted is linked to its parent.
+    pub async fn evaluate_again(
+        &self,
+        call: &Call,
+        mut request: Evaluation<'_>,
+    ) -> Result<EvalResult, Error> {
+        let step = request.step.clone();
+        // A step in flight must not count against itself, even if the policies now rewrite it differently.
+        let (key, mut own_hold) = (key_of(&step), None);
+        if let Some(id) = &step.action_id {
+            let set_aside = |task: &TaskState| {
+                own_hold = task.place_in_flight(id).and_then(|place| task.holds().get(place).cloned());
+                own_hold.as_ref().map(|_| Change::Release(id.clone()))
+            };
+            self.amend(call, key, set_aside).await?;
+        }
+        // Only an admission makes the link, so the step is held under a fresh id and released again.
+        let links = step.step_type == StepType::TaskStart && request.admission != Admission::None;
+        request.admission = if links { Admission::Hold } else { Admission::None };
+        if links {
+            request.step.to_mut().action_id = None;
+        }
+        let evaluated = self.evaluate(call, request).await;
+        let fresh_id = evaluated.as_ref().ok().filter(|_| links).and_then(|it| it.action_id.clone());
+        for change in fresh_id.map(Change::Release).into_iter().chain(own_hold.map(Change::Hold)) {
+            self.amend(call, key, |_| Some(change.clone())).await?;
+        }
+        Ok(evaluated?.result)
+    }
+
+    /// A hold for which there is no memory is left out. The task's outline then shows that it is short.
+    async fn amend(
+        &self,
+        call: &Call,
+        key: TaskKey<'_>,
+        mut change: impl FnMut(&TaskState) -> Option<Change> + Send,
+    ) -> Result<(), Error> {
+        call.caller.require(&[Role::Admin], key.agent)?;
+        let decide = |View { task, room, .. }: View<'_>| {
+            let fits =
+                |change: &Change| !matches!(change, Change::Hold(step) if TaskState::hold_bytes(step) > room);
+            Ok(((), Vec::from_iter(change(task).filter(fits))))
+        };
+        self.take_turn(call, key, false, decide, |(), _| ()).await
+    }
 }

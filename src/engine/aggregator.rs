@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::model::{Error, PolicyResult};
+use crate::model::{Error, PolicyResult, named};
 
 /// Turns the violated policies into a risk score: 0 allows, 1 blocks, anything between warns.
 ///
@@ -32,6 +32,27 @@ use crate::model::{Error, PolicyResult};
 pub trait Aggregator: Send + Sync + 'static {
     /// `violated` is never empty: with no violation the score is 0.
     fn score(&self, violated: &[&PolicyResult]) -> f64;
+}
+
+named! {
+    pub(crate) enum AggregatorName as "aggregator" {
+        Max = "max",
+        Mean = "mean",
+        WeightedSum = "weighted_sum",
+    }
+}
+
+impl AggregatorName {
+    pub fn build(self, weights: &[(i64, f64)]) -> Result<Box<dyn Aggregator>, String> {
+        Ok(match self {
+            Self::WeightedSum => {
+                Box::new(WeightedSum::new(weights.iter().copied()).map_err(|e| e.to_string())?)
+            }
+            _ if !weights.is_empty() => return Err("--weight needs --aggregator weighted_sum".into()),
+            Self::Max => Box::new(Max),
+            Self::Mean => Box::new(Mean),
+        })
+    }
 }
 
 /// The heaviest severity. This is the default.

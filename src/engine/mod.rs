@@ -7,6 +7,7 @@ mod past;
 mod tools;
 mod violations;
 
+pub(crate) use aggregator::AggregatorName;
 pub use aggregator::{Aggregator, Max, Mean, WeightedSum};
 pub(crate) use decision::{Decision, Detail, Fault, Judge, Question};
 pub(crate) use past::{Past, Path};

@@ -52,6 +52,13 @@ pub struct EvalContext {
 }
 
 impl EvalContext {
+    /// The fields, as files name them.
+    #[rustfmt::skip]
+    pub(crate) const KEYS: &[&str] = &[
+        "agent_id", "task_id", "environment", "risk_classification", "user_id", "agent_name", "agent_purpose",
+        "agent_owner", "agent_allowed_tools", "user_settings", "cross_execution_counts", "project_root", "metadata",
+    ];
+
     /// Empty text is no classification, as it must be over gRPC.
     pub(crate) fn classification(&self) -> Option<&str> {
         self.risk_classification.as_deref().filter(|text| !text.is_empty())

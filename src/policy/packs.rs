@@ -1,5 +1,9 @@
 //! The policy sets that are built into the binary.
 
+use std::sync::LazyLock;
+
+use super::kvlar::templates;
+
 /// What `serve` enforces when it is given no source.
 pub(crate) const DEFAULT: &str = "starter";
 
@@ -41,6 +45,14 @@ pub(crate) const PACKS: &[Pack] = &[
         text: include_str!("../../packs/coding-agent.yaml"),
     },
 ];
+
+/// Every name that `--pack` takes, Kvlar's templates included.
+pub(crate) fn names_with_templates() -> Vec<&'static str> {
+    static TEMPLATES: LazyLock<Vec<String>> = LazyLock::new(|| {
+        templates::names().iter().map(|name| format!("{}{name}", templates::PACK_PREFIX)).collect()
+    });
+    names().into_iter().chain(TEMPLATES.iter().map(String::as_str)).collect()
+}
 
 pub(crate) fn names() -> Vec<&'static str> {
     PACKS.iter().map(|pack| pack.name).collect()

@@ -122,6 +122,15 @@ impl ToolRule {
         }
     }
 
+    /// See [`Node::reads`]. A rewrite that changes nothing is passed over, so it reads what it sets.
+    pub fn reads(&self) -> Vec<String> {
+        let mut paths = self.when.reads();
+        if let Effect::Modify { set } | Effect::Redirect { set, .. } = &self.effect {
+            paths.extend(set.keys().map(|name| format!("input.{name}")));
+        }
+        paths
+    }
+
     /// Its result when it matches, with the doubt if it only counts as matched for being undecided.
     pub fn result(&self, doubt: Option<Undecided>) -> PolicyResult {
         use Effect::{Deny, Escalate, RequireApproval, Warn};

@@ -18,6 +18,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             "The step is not forbidden to agents of this classification.",
             forbidden,
         )
+        .reads_its_fields_and(&["context.risk_classification"])
         .required("forbidden_step_type", ParamKind::StepType, "The type of step to forbid.")
         .required(
             "agent_risk_classifications",
@@ -32,6 +33,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             "The local hour is from `start_hour` up to `end_hour`.",
             working_hours,
         )
+        .reads_its_fields_and(&[])
         .required("start_hour", hour(), "The first hour inside the window.")
         .required(
             "end_hour",
@@ -58,6 +60,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
                 Ok(Node::targeted(compiler.optional_target(params)?, Declared))
             },
         )
+        .reads_its_fields_and(&["context.agent_allowed_tools"])
         .optional(
             "agent_field",
             ParamKind::Other(json!({"const": DECLARED_TOOLS})),

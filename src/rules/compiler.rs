@@ -34,6 +34,8 @@ pub(crate) struct Compiler<'a> {
     depth: usize,
     /// Under an odd number of `not`s, where a pass is what blocks.
     negated: bool,
+    /// Where the fields that were parsed for the current rule are looked up.
+    paths: Vec<String>,
     pub needs: Needs,
     pub warnings: Vec<Problem>,
 }
@@ -46,6 +48,7 @@ impl<'a> Compiler<'a> {
             max_depth,
             depth: 0,
             negated: false,
+            paths: Vec::new(),
             needs: Needs::default(),
             warnings: Vec::new(),
         }
@@ -77,7 +80,12 @@ impl<'a> Compiler<'a> {
             let message = format!("the rule `{name}` needs the parameter `{}`", missing.name);
             return Err(Problem::new(params.at, message).help(&missing.description));
         }
-        Ok((rule.build)(params, self)?.named(name, label(rule, params)))
+        let node = (rule.build)(params, self)?.named(name, label(rule, params));
+        let parsed = std::mem::take(&mut self.paths).into_iter();
+        Ok(match rule.reads {
+            Some(more) => node.reading(parsed.chain(more.iter().map(|&path| path.into())).collect()),
+            None => node,
+        })
     }
 
     fn nested(&mut self, node: &document::Node, name: &str) -> Result<Node, Problem> {
@@ -87,7 +95,9 @@ impl<'a> Compiler<'a> {
         let holder = node.table(name)?;
         holder.only("key", &["rule_type", "params", "name", "label", "description"])?;
         self.depth += 1;
+        let outer_paths = std::mem::take(&mut self.paths);
         let compiled = self.compile(holder);
+        self.paths = outer_paths;
         self.depth -= 1;
         compiled
     }
@@ -184,6 +194,12 @@ impl<'a> Compiler<'a> {
                 format!("`{text}` reads a property or, failing that, an argument written by the model");
             self.warn(at, message, format!("write `properties.{text}` or `input.{text}`"));
         }
+        self.paths.extend(match field.root() {
+            _ if self.scope == PolicyScope::AgentRegistration => vec![format!("agent_data.{text}")],
+            Root::Word => vec![format!("properties.{text}"), format!("input.{text}")],
+            Root::Properties if !text.starts_with("properties.") => vec![format!("properties.{text}")],
+            _ => vec![text.into()],
+        });
         Ok(field)
     }
 

@@ -25,6 +25,11 @@ pub(crate) trait Condition: Send + Sync {
     fn tool_names(&self) -> Option<&[Glob]> {
         None
     }
+
+    /// See [`Node::reads`]. A condition that does not say counts as reading everything.
+    fn reads(&self) -> Vec<String> {
+        vec![String::new()]
+    }
 }
 
 /// The kinds of step on which a condition can come out each way. A policy is not evaluated for a
@@ -68,6 +73,8 @@ pub(crate) struct Node {
     reach: Reach,
     rule_type: Arc<str>,
     label: String,
+    /// Set for a rule that declares what it reads.
+    reads: Option<Vec<String>>,
 }
 
 impl Node {
@@ -112,8 +119,23 @@ impl Node {
         Self { rule_type: rule_type.into(), label, ..self }
     }
 
+    pub(super) fn reading(self, paths: Vec<String>) -> Self {
+        Self { reads: Some(paths), ..self }
+    }
+
+    /// The values that it may read, of this step or an earlier one, as dotted paths from `input`,
+    /// `output`, `properties`, `meta`, `agent_data` or `context`. The empty path is all of them.
+    pub fn reads(&self) -> Vec<String> {
+        self.reads.clone().unwrap_or_else(|| match &self.form {
+            Form::Leaf { target: None, condition } => condition.reads(),
+            Form::Leaf { .. } => vec![String::new()],
+            Form::All(children) | Form::Any(children) => children.iter().flat_map(Self::reads).collect(),
+            Form::Not(child) => child.reads(),
+        })
+    }
+
     fn new(form: Form, reach: Reach, rule_type: &str) -> Self {
-        Self { form, reach, rule_type: rule_type.into(), label: rule_type.into() }
+        Self { form, reach, rule_type: rule_type.into(), label: rule_type.into(), reads: None }
     }
 
     fn joint_reach(reaches: impl Iterator<Item = Reach>) -> Reach {

@@ -13,6 +13,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     let entities = json!({"type": "array", "items": {"enum": Entity::names()}});
     vec![
         RuleSpec::new("pii_in_request", "No pattern or entity is found in the values of `input`.", compile)
+            .reads_its_fields_and(&["input"])
             .optional("patterns", ParamKind::Texts, "Patterns in the syntax of Python's `re`.")
             .optional(
                 "entities",

@@ -13,8 +13,13 @@ use crate::model::field::{Field, Tense};
 use crate::model::{Behavior, StepType, json};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
-    let counting =
-        |rule: RuleSpec| rule.required("step_type", ParamKind::StepType, "The type of step to count.");
+    let counting = |rule: RuleSpec| {
+        rule.reads_its_fields_and(&[]).required(
+            "step_type",
+            ParamKind::StepType,
+            "The type of step to count.",
+        )
+    };
     vec![
         counting(RuleSpec::new(
             "execution_max_steps",

@@ -9,8 +9,10 @@ use crate::model::field::{Field, Tense};
 use crate::model::json;
 
 pub(super) fn rules() -> Vec<RuleSpec> {
-    let on_a_field =
-        |rule: RuleSpec| rule.in_both_scopes().required("field", ParamKind::Text, "The path to read.");
+    let on_a_field = |rule: RuleSpec| {
+        let rule = rule.in_both_scopes().reads_its_fields_and(&[]);
+        rule.required("field", ParamKind::Text, "The path to read.")
+    };
     vec![
         on_a_field(RuleSpec::new(
             "field_not_empty",

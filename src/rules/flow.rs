@@ -22,12 +22,14 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     });
     vec![
         RuleSpec::new("sequence_forbidden", "The types do not occur in this order, gaps allowed.", sequence)
+            .reads_its_fields_and(&[])
             .required("forbidden_sequence", ParamKind::StepTypes, "The types, in order.")
             .example(json!({"forbidden_sequence": ["step.credential", "step.message"]})),
         RuleSpec::new("step_not_after", "No earlier step has a forbidden type.", |p, c| {
             let forbidden = Selector::of_types(&c.step_types(p, "forbidden_predecessor_step_types")?);
             untainted(forbidden, p, c)
         })
+        .reads_its_fields_and(&[])
         .target_types(true)
         .required("forbidden_predecessor_step_types", ParamKind::StepTypes, "The types that forbid the target.")
         .target_verb()
@@ -36,6 +38,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             let taint = c.selector(p, ["taint_step_type", "taint_verb", "taint_property_filter"], Tense::Earlier)?;
             untainted(taint, p, c)
         })
+        .reads_its_fields_and(&[])
         .required("taint_step_type", ParamKind::StepType, "The type of step that taints the task.")
         .optional("taint_verb", ParamKind::Verb, "Only steps with this verb taint it.")
         .optional("taint_property_filter", ParamKind::Filter, "Only steps with these values taint it.")
@@ -52,6 +55,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             "The last step is no trigger, or this step has the required type and no forbidden one.",
             successor,
         )
+        .reads_its_fields_and(&[])
         .required("trigger_step_types", ParamKind::StepTypes, "The types of step that can be a trigger.")
         .required("trigger_condition", ParamKind::Other(trigger_schema), "A `field`, an `op` and a `value`.")
         .optional("required_step_type", ParamKind::StepType, "The type that must follow a trigger.")

@@ -15,6 +15,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     let gated = json!({"required_step_type": "step.gate", "target_step_types": ["step.exec"]});
     let with_predecessor = |rule: RuleSpec, target_required| {
         rule.required("required_step_type", ParamKind::StepType, "The type of step that must come first.")
+            .reads_its_fields_and(&[])
             .target_types(target_required)
             .target_verb()
             .target_filter()
@@ -22,6 +23,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     };
     let selecting = |rule: RuleSpec| {
         rule.required("step_type", ParamKind::StepType, "The step's type.")
+            .reads_its_fields_and(&[])
             .optional("verb", ParamKind::Verb, "The step's verb.")
             .optional("property_filter", ParamKind::Filter, "Values that the step has.")
             .example(json!({"step_type": "step.resource", "verb": "GET", "property_filter": {"target.trust": "external"}}))
@@ -61,6 +63,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             true,
         ),
         Freshness::params(RuleSpec::new("step_requires_gate", "Some earlier `step.gate` has the wanted result and check type.", gate)
+            .reads_its_fields_and(&["properties.guard.result", "properties.guard.check_type"])
             .target_types(true)
             .target_verb()
             .optional("gate_check_type", ParamKind::Text, "What the gate's `guard.check_type` must be.")

@@ -19,9 +19,11 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             "Each of `target.host`, `target.domain` and `target.url` that the step has names a listed domain or a subdomain.",
             domains,
         )
+        .reads_its_fields_and(&["properties.target.host", "properties.target.domain", "properties.target.url"])
         .required("allowed_domains", ParamKind::Texts, "The domains.")
         .example(json!({"allowed_domains": ["example.com"]})),
         RuleSpec::new("path_within_root", "The path stays inside the context's `project_root`.", within_root)
+            .reads_its_fields_and(&["context.project_root"])
             .optional("field", ParamKind::Text, "Where the path is; `target.host` by default.")
             .target_types(false)
             .target_verb()

@@ -25,6 +25,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     let fields = json!({"type": ["array", "object"], "items": {"type": "string"}, "additionalProperties": {"type": "string"}});
     let description = "An earlier step of the required kind has the same values in the chosen fields.";
     let rule = RuleSpec::new("matching_predecessor_required", description, build)
+        .reads_its_fields_and(&["properties.guard.result"])
         .required("required_step_type", ParamKind::StepType, "The type of step that must come first.")
         .optional("required_verb", ParamKind::Verb, "Its verb.")
         .optional("required_property_filter", ParamKind::Filter, "Values that it has. A gate must have passed, unless this names `guard.result`.")

@@ -21,6 +21,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     let description = "The agent's matching steps in the window, over all its tasks and with this one, are within the limit.";
     vec![
         RuleSpec::new("cross_execution_rate_limit", description, build)
+            .reads_its_fields_and(&["context.cross_execution_counts"])
             .required("step_type", ParamKind::StepType, "The type of step to count.")
             .required("max_count", ParamKind::Count, "The most that one window may hold.")
             .required("window_minutes", ParamKind::Count, "How far back the window reaches.")

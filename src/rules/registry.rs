@@ -18,6 +18,7 @@ pub(crate) struct RuleSpec {
     pub scopes: &'static [PolicyScope],
     pub params: Vec<Param>,
     pub example: Value,
+    pub(super) reads: Option<&'static [&'static str]>,
     pub(super) build: Arc<Build>,
 }
 
@@ -34,12 +35,19 @@ impl RuleSpec {
             scopes: &[PolicyScope::StepExecution],
             params: Vec::new(),
             example: json!({}),
+            reads: None,
             build: Arc::new(build),
         }
     }
 
     pub(super) fn in_both_scopes(self) -> Self {
         Self { scopes: PolicyScope::ALL, ..self }
+    }
+
+    /// Declares that the rule reads only the fields that it has the [`Compiler`] parse, and `paths`,
+    /// written as in [`Node::reads`]. Without this it counts as reading everything.
+    pub(super) fn reads_its_fields_and(self, paths: &'static [&'static str]) -> Self {
+        Self { reads: Some(paths), ..self }
     }
 
     pub(super) fn required(self, name: &str, kind: ParamKind, description: &str) -> Self {

@@ -1,10 +1,29 @@
 //! `pathwarden audit`.
 
-pub(super) mod log;
 mod query;
 mod verify;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
+
+use crate::files::audit_log::Log;
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub(super) struct LogArgs {
+    /// The log, which is read with the files it was rotated into; repeatable; `-` is standard input
+    #[arg(short, long, env = "PATHWARDEN_AUDIT_LOG", value_name = "FILE", required = true)]
+    file: Vec<PathBuf>,
+    /// Read only the files that are named
+    #[arg(long)]
+    no_rotated: bool,
+}
+
+impl LogArgs {
+    pub fn open(&self) -> anyhow::Result<Log> {
+        Log::open(&self.file, !self.no_rotated)
+    }
+}
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -8,10 +8,14 @@ use std::process::ExitCode;
 use anyhow::ensure;
 use chrono::{NaiveDate, NaiveTime};
 
-use super::log;
+use super::LogArgs;
 use crate::audit::report::Survey;
 use crate::audit::{Exporter, Filter, Format, Kind, Outcome, Stats, Summary};
 use crate::model::Time;
+
+fn exit_code(unreadable_lines: u64) -> ExitCode {
+    if unreadable_lines > 0 { crate::cli::TROUBLE.into() } else { ExitCode::SUCCESS }
+}
 
 /// A bare date stands for its day at `time`, in UTC.
 fn time_or_day(text: &str, time: NaiveTime) -> Result<Time, &'static str> {
@@ -83,7 +87,7 @@ impl FilterArgs {
 #[derive(clap::Args)]
 pub(super) struct ExportArgs {
     #[command(flatten)]
-    log: log::Args,
+    log: LogArgs,
     /// The format to write
     #[arg(long, value_name = "jsonl|cef|csv", default_value = "jsonl")]
     format: Format,
@@ -101,20 +105,20 @@ pub(super) fn export(args: &ExportArgs) -> anyhow::Result<ExitCode> {
         log = log.with_progress(1)?;
     }
     let mut exporter = Exporter::new(args.format, log.output(args.output.as_deref())?)?;
-    let code = log.each_record(|_, summary, line| {
+    let unreadable = log.each_record(|_, summary, line| {
         if filter.picks(summary) {
             exporter.write(summary, line)?;
         }
         Ok(Ok(()))
     })?;
     exporter.flush()?;
-    Ok(code)
+    Ok(exit_code(unreadable))
 }
 
 #[derive(clap::Args)]
 pub(super) struct StatsArgs {
     #[command(flatten)]
-    log: log::Args,
+    log: LogArgs,
     /// Print the counts as JSON
     #[arg(long)]
     json: bool,
@@ -125,7 +129,7 @@ pub(super) struct StatsArgs {
 pub(super) fn stats(args: &StatsArgs) -> anyhow::Result<ExitCode> {
     let (filter, log, mut stats) =
         (args.filter.filter()?, args.log.open()?.with_progress(1)?, Stats::default());
-    let code = log.each_record(|_, summary, _| {
+    let unreadable = log.each_record(|_, summary, _| {
         if filter.picks(summary) {
             stats.add(summary);
         }
@@ -133,13 +137,13 @@ pub(super) fn stats(args: &StatsArgs) -> anyhow::Result<ExitCode> {
     })?;
     log.clear_progress();
     if args.json { writeln!(io::stdout(), "{}", stats.to_json()) } else { write!(io::stdout(), "{stats}") }?;
-    Ok(code)
+    Ok(exit_code(unreadable))
 }
 
 #[derive(clap::Args)]
 pub(super) struct ReportArgs {
     #[command(flatten)]
-    log: log::Args,
+    log: LogArgs,
     /// Write here, and not to standard output
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -155,7 +159,7 @@ pub(super) fn report(args: &ReportArgs) -> anyhow::Result<ExitCode> {
     let log = args.log.open()?.spooled()?.with_progress(2)?;
     let mut out = log.output(args.output.as_deref())?;
     let mut records = 0_u64;
-    let code = log.each_record(|_, summary, _| {
+    let unreadable = log.each_record(|_, summary, _| {
         records += 1;
         survey.add(summary);
         Ok(Ok(()))
@@ -174,5 +178,5 @@ pub(super) fn report(args: &ReportArgs) -> anyhow::Result<ExitCode> {
     log.clear_progress();
     write!(out, "{report}")?;
     out.flush()?;
-    Ok(code)
+    Ok(exit_code(unreadable))
 }

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use anyhow::{anyhow, bail};
 use serde_json::json;
 
-use super::log;
+use super::LogArgs;
 use crate::audit::{Break, Head, Verifier};
 use crate::cli::exit_code;
 use crate::cli::options::audit::SecretArgs;
@@ -15,7 +15,7 @@ use crate::cli::options::audit::SecretArgs;
 #[derive(clap::Args)]
 pub(super) struct Args {
     #[command(flatten)]
-    log: log::Args,
+    log: LogArgs,
     /// A head that this command printed earlier, and that the chain must still hold
     #[arg(long, alias = "expect-head", value_name = "SEQ:HASH")]
     head: Option<Head>,

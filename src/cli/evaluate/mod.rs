@@ -8,10 +8,11 @@ use std::process::ExitCode;
 
 use serde_json::{Value, json};
 
-use self::question::{CallArgs, Question};
-use super::input::{self, JsonLines};
+use self::question::CallArgs;
 use super::{exit_code, offline};
 use crate::decider::{Admission, Recorded};
+use crate::files::event::Question;
+use crate::files::input::{self, JsonLines};
 use crate::model::json::printable;
 use crate::model::{EvalResult, Object};
 
@@ -52,7 +53,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     if let Some(path) = &args.history {
         let mut trace = JsonLines::open(path, offline.decider.settings().limits)?;
         while let Some((earlier, context)) = trace.next(input::step_and_context)? {
-            offline.record(&earlier, &context.unwrap_or_default()).map_err(|error| trace.blame(error))?;
+            offline
+                .record(&earlier, &context.unwrap_or_default())
+                .map_err(|error| trace.error_at_line(error))?;
             latest = Some(earlier);
         }
     }

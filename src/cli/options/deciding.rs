@@ -1,30 +1,10 @@
 //! How decisions are scored, and the limits on calls.
 
-use anyhow::bail;
 use clap::builder::RangedU64ValueParser;
 
 use crate::decider::{Limits, Settings};
-use crate::engine::{Aggregator, Max, Mean, WeightedSum};
-use crate::model::{Named, named};
-
-named! {
-    pub(crate) enum Scoring as "aggregator" {
-        Max = "max",
-        Mean = "mean",
-        WeightedSum = "weighted_sum",
-    }
-}
-
-impl Scoring {
-    pub fn aggregator(self, weights: &[(i64, f64)]) -> anyhow::Result<Box<dyn Aggregator>> {
-        Ok(match self {
-            Self::WeightedSum => Box::new(WeightedSum::new(weights.iter().copied())?),
-            _ if !weights.is_empty() => bail!("--weight needs --aggregator weighted_sum"),
-            Self::Max => Box::new(Max),
-            Self::Mean => Box::new(Mean),
-        })
-    }
-}
+use crate::engine::AggregatorName;
+use crate::model::Named;
 
 pub(crate) fn positive() -> RangedU64ValueParser<usize> {
     (1..).into()
@@ -43,7 +23,7 @@ pub(crate) fn weight(text: &str) -> Result<(i64, f64), &'static str> {
 pub(crate) struct Args {
     /// How violations become a score: max, mean (which can turn a critical one into a warning) or weighted_sum
     #[arg(long, env = "PATHWARDEN_AGGREGATOR", default_value = "max", value_name = "NAME")]
-    aggregator: Scoring,
+    aggregator: AggregatorName,
     /// For weighted_sum: a weight in place of a policy's severity; repeatable
     #[arg(long, alias = "weights", env = "PATHWARDEN_WEIGHTS", value_name = "ID=WEIGHT", value_delimiter = ',', value_parser = weight)]
     weight: Vec<(i64, f64)>,
@@ -89,7 +69,7 @@ impl Args {
         };
         Ok(Settings {
             limits,
-            aggregator: self.aggregator.aggregator(&self.weight)?,
+            aggregator: self.aggregator.build(&self.weight).map_err(anyhow::Error::msg)?,
             scoring: (self.aggregator.name(), self.weight.clone()),
             require_task_start: self.require_task_start,
             ..Settings::default()

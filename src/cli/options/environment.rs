@@ -1,7 +1,5 @@
 //! Where settings come from: a flag, then the environment, then `.env`, then the default.
 
-mod dotenv;
-
 use std::ffi::OsStr;
 use std::time::Duration;
 
@@ -15,7 +13,7 @@ const MAX_SECONDS: f64 = 1e9;
 pub(crate) fn parse<T: clap::Parser>() -> anyhow::Result<T> {
     // The proxy's flag, for a working directory in which the agent itself can write.
     if !std::env::args_os().take_while(|word| word != "--").any(|word| word == "--no-dotenv") {
-        dotenv::load()?;
+        crate::files::dotenv::load(is_set)?;
     }
     let matches = prepare(T::command()).try_get_matches();
     let parsed = matches.and_then(|mut matches| T::from_arg_matches_mut(&mut matches));

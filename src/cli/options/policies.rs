@@ -1,14 +1,12 @@
 //! Which local policies to load.
 
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
 
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 
 use super::deciding::positive;
 use crate::actors::policy_files::{Selection, read_bounded};
 use crate::document::Diagnostic;
-use crate::policy::kvlar::templates;
 use crate::policy::openagentpolicy::{Config, Provider};
 use crate::policy::{FileLimits, Loader, Policies, packs};
 
@@ -58,7 +56,7 @@ pub(crate) struct Args {
     pub policies: Vec<PathBuf>,
     /// A built-in set of policies; repeatable
     #[arg(long, env = "PATHWARDEN_PACKS", value_name = "NAME", value_delimiter = ',')]
-    #[arg(value_parser = PossibleValuesParser::new(pack_names()))]
+    #[arg(value_parser = PossibleValuesParser::new(packs::names_with_templates()))]
     pub pack: Vec<String>,
     /// A file, a directory, a URL or pack:NAME to evaluate and log, and never enforce; repeatable
     #[arg(
@@ -77,13 +75,6 @@ pub(crate) struct Args {
     pub config: Option<PathBuf>,
     #[command(flatten)]
     pub loader: LoaderArgs,
-}
-
-fn pack_names() -> Vec<&'static str> {
-    static TEMPLATES: LazyLock<Vec<String>> = LazyLock::new(|| {
-        templates::names().iter().map(|name| format!("{}{name}", templates::PACK_PREFIX)).collect()
-    });
-    packs::names().into_iter().chain(TEMPLATES.iter().map(String::as_str)).collect()
 }
 
 impl Args {

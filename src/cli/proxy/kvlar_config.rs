@@ -4,8 +4,8 @@
 use std::path::PathBuf;
 
 use super::Args;
-use crate::cli::input;
 use crate::document::{Node, Problem, Table};
+use crate::files::input;
 use crate::model::named;
 
 const KEYS: &[&str] = &[

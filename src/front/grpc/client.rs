@@ -1,6 +1,6 @@
-//! Connects a command to a running service.
+//! A client of a running service.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
@@ -8,10 +8,10 @@ use tonic::Status;
 use tonic::metadata::{Ascii, MetadataValue};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
+use super::error_of;
+use super::pb::admin_service_client::AdminServiceClient;
+use super::pb::decision_service_client::DecisionServiceClient;
 use crate::document;
-use crate::front::grpc::error_of;
-use crate::front::grpc::pb::admin_service_client::AdminServiceClient;
-use crate::front::grpc::pb::decision_service_client::DecisionServiceClient;
 use crate::model::Error;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -19,46 +19,16 @@ const CONNECT_TIME: Duration = Duration::from_secs(5);
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
-#[derive(clap::Args)]
-#[group(skip)]
-#[command(next_help_heading = "Connecting to a service")]
-pub(crate) struct Credentials {
-    /// A bearer token. Other users can see a flag, so prefer the variable or --token-file
-    #[arg(long, env = "PATHWARDEN_TOKEN", hide_env_values = true)]
-    token: Option<String>,
-    /// A file that holds the bearer token
-    #[arg(long, env = "PATHWARDEN_TOKEN_FILE", value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    /// The authority that signed the service's certificate, in PEM; the system's by default
-    #[arg(long, env = "PATHWARDEN_CA_CERT", value_name = "FILE")]
-    ca_cert: Option<PathBuf>,
-    /// A certificate to present, in PEM
-    #[arg(long, env = "PATHWARDEN_CLIENT_CERT", value_name = "FILE", requires = "client_key")]
-    client_cert: Option<PathBuf>,
-    /// That certificate's private key, in PEM
-    #[arg(long, env = "PATHWARDEN_CLIENT_KEY", value_name = "FILE", requires = "client_cert")]
-    client_key: Option<PathBuf>,
-    /// How long to wait for an answer
-    #[arg(long, env = "PATHWARDEN_CALL_TIMEOUT_SECONDS", value_name = "N", default_value_t = 10)]
-    #[arg(value_parser = clap::value_parser!(u64).range(1..=86_400))]
-    call_timeout_seconds: u64,
-}
-
-/// For a command that always talks to a service.
-#[derive(clap::Args)]
-#[group(skip)]
-pub(super) struct Args {
-    /// The service's gRPC address: HOST:PORT, http://…, https://… or unix:PATH
-    #[arg(long, env = "PATHWARDEN_SERVER", value_name = "URL", default_value = "127.0.0.1:50051")]
-    server: String,
-    #[command(flatten)]
-    credentials: Credentials,
-}
-
-impl Args {
-    pub async fn connect(&self) -> anyhow::Result<Connection> {
-        self.credentials.connect(&self.server).await
-    }
+/// A service's address, and the credentials to call it with.
+pub(crate) struct Connector<'a> {
+    pub address: &'a str,
+    pub token: Option<&'a str>,
+    /// It takes the place of `token`.
+    pub token_file: Option<&'a Path>,
+    pub ca_cert: Option<&'a Path>,
+    /// A client certificate and its key.
+    pub identity: Option<(&'a Path, &'a Path)>,
+    pub timeout: Duration,
 }
 
 fn read(path: &Path) -> anyhow::Result<String> {
@@ -77,7 +47,7 @@ fn innermost(error: &Cause) -> String {
     causes(error).last().unwrap_or(error).to_string()
 }
 
-/// By the words of rustls's errors, which reach us wrapped in other types.
+/// A fix for each rustls error. They are matched by text, because they reach us wrapped in other types.
 const TLS_FIXES: [(&str, &str); 4] = [
     (
         "CaUsedAsEndEntity",
@@ -102,29 +72,29 @@ fn with_tls_fix(cause: String) -> String {
     }
 }
 
-impl Credentials {
+impl Connector<'_> {
     /// Fails if the service cannot be reached now.
-    pub async fn connect(&self, address: &str) -> anyhow::Result<Connection> {
+    pub async fn connect(&self) -> anyhow::Result<Connection> {
         let (endpoint, unreachable) =
-            (self.endpoint(address)?, || format!("cannot reach the service at {address}"));
+            (self.endpoint()?, || format!("cannot reach the service at {}", self.address));
         // The endpoint's own limit does not cover every stage of every transport.
         let channel = tokio::time::timeout(2 * CONNECT_TIME, endpoint.connect()).await;
         let channel =
             channel.with_context(unreachable)?.map_err(|error| anyhow!(with_tls_fix(innermost(&error))));
-        self.over(channel.with_context(unreachable)?, address)
+        self.connection(channel.with_context(unreachable)?)
     }
 
     /// Connects at the first call, and again whenever the connection is lost.
-    pub fn connect_lazily(&self, address: &str) -> anyhow::Result<Connection> {
-        self.over(self.endpoint(address)?.connect_lazy(), address)
+    pub fn connect_lazily(&self) -> anyhow::Result<Connection> {
+        self.connection(self.endpoint()?.connect_lazy())
     }
 
     fn wants_tls(&self) -> bool {
-        self.ca_cert.is_some() || self.client_cert.is_some()
+        self.ca_cert.is_some() || self.identity.is_some()
     }
 
-    fn endpoint(&self, address: &str) -> anyhow::Result<Endpoint> {
-        let wants_tls = self.wants_tls();
+    fn endpoint(&self) -> anyhow::Result<Endpoint> {
+        let (address, wants_tls) = (self.address, self.wants_tls());
         let url = match address.contains("://") || address.starts_with("unix:") {
             true => address.to_string(),
             false => format!("{}://{address}", if wants_tls { "https" } else { "http" }),
@@ -138,11 +108,11 @@ impl Credentials {
             }
             return Ok(endpoint);
         }
-        let mut tls = match &self.ca_cert {
+        let mut tls = match self.ca_cert {
             Some(path) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read(path)?)),
             None => ClientTlsConfig::new().with_native_roots(),
         };
-        if let (Some(certificate), Some(key)) = (&self.client_cert, &self.client_key) {
+        if let Some((certificate, key)) = self.identity {
             tls = tls.identity(Identity::from_pem(read(certificate)?, read(key)?));
         }
         // A certificate names an IPv6 address without the URL's brackets.
@@ -150,8 +120,8 @@ impl Credentials {
         endpoint.tls_config(tls).context("the TLS settings cannot be used")
     }
 
-    fn over(&self, channel: Channel, address: &str) -> anyhow::Result<Connection> {
-        let token = self.token_file.as_deref().map(read).transpose()?.or_else(|| self.token.clone());
+    fn connection(&self, channel: Channel) -> anyhow::Result<Connection> {
+        let token = self.token_file.map(read).transpose()?.or_else(|| self.token.map(String::from));
         let header = token
             .filter(|token| !token.trim().is_empty())
             .map(|token| format!("Bearer {}", token.trim()).parse());
@@ -159,13 +129,8 @@ impl Credentials {
             header.transpose().context("the token is not plain ASCII")?;
         authorization.iter_mut().for_each(|value| value.set_sensitive(true));
         let is_plain_tcp =
-            !(self.wants_tls() || address.starts_with("https://") || address.starts_with("unix:"));
-        Ok(Connection {
-            channel,
-            authorization,
-            timeout: Duration::from_secs(self.call_timeout_seconds),
-            is_plain_tcp,
-        })
+            !(self.wants_tls() || self.address.starts_with("https://") || self.address.starts_with("unix:"));
+        Ok(Connection { channel, authorization, timeout: self.timeout, is_plain_tcp })
     }
 }
 
@@ -208,13 +173,13 @@ impl Connection {
 
     /// `message` with the credentials and the deadline.
     pub fn request<T>(&self, message: T) -> tonic::Request<T> {
-        let mut request = self.patient_request(message);
+        let mut request = self.request_without_deadline(message);
         request.set_timeout(self.timeout);
         request
     }
 
     /// `message` with the credentials and no deadline, for a call that waits on purpose.
-    pub fn patient_request<T>(&self, message: T) -> tonic::Request<T> {
+    pub fn request_without_deadline<T>(&self, message: T) -> tonic::Request<T> {
         let mut request = tonic::Request::new(message);
         if let Some(value) = &self.authorization {
             request.metadata_mut().insert("authorization", value.clone());

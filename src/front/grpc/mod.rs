@@ -3,6 +3,7 @@
 mod admin;
 mod approvals;
 mod calls;
+pub(crate) mod client;
 pub(crate) mod convert;
 mod decision;
 mod health;

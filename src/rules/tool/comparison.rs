@@ -239,6 +239,10 @@ impl Condition for Comparison {
         Ok(outcome.unwrap_or(self.if_missing))
     }
 
+    fn reads(&self) -> Vec<String> {
+        Vec::from_iter(self.operand.path())
+    }
+
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
         let meets = if passed { "meets" } else { "does not meet" };
         Finding::new(format!("`{}` {meets} the condition", self.field)).with("field", self.field.as_str())

@@ -47,6 +47,10 @@ impl Condition for Names {
         matches!(self.subject, Subject::Tool).then_some(&self.globs)
     }
 
+    fn reads(&self) -> Vec<String> {
+        Vec::from_iter(matches!(self.subject, Subject::ActionType).then(|| "meta.action_type".into()))
+    }
+
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
         let subject = match self.subject {
             Subject::Tool => "tool",

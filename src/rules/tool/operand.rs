@@ -96,6 +96,18 @@ pub(crate) enum Operand {
 }
 
 impl Operand {
+    /// Where the value is, as in [`crate::rules::Node::reads`].
+    pub(super) fn path(&self) -> Option<String> {
+        let (root, path) = match self {
+            Self::Arguments(path) => ("input", path),
+            Self::Result(path) | Self::UncutResult(path) => ("output", path),
+            Self::Metadata(path) => ("context.metadata", path),
+            Self::Response => ("input", &None),
+            Self::Agent | Self::Tool | Self::OfTool(_) | Self::Nothing => return None,
+        };
+        Some(path.as_ref().map_or(root.into(), |path| format!("{root}.{}", path.name)))
+    }
+
     /// Whether `test` holds; `None` if the value is missing.
     #[inline(never)]
     pub(super) fn satisfies(

@@ -10,6 +10,10 @@ impl Condition for Rewritten {
         Ok(check.rewritten)
     }
 
+    fn reads(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
         Finding::new(if passed { "a policy wrote this call" } else { "the agent wrote this call" })
     }

@@ -49,6 +49,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
         "The count, distinct count or sum over the window, with this step, is within the limit.";
     vec![
         RuleSpec::new("window_limit", description, build)
+            .reads_its_fields_and(&[])
             .required("step_type", ParamKind::StepType, "The type of step to count and limit.")
             .optional("verb", ParamKind::Verb, "Only steps with this verb.")
             .optional("property_filter", ParamKind::Filter, "Only steps with these values.")

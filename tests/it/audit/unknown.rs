@@ -44,6 +44,24 @@ async fn a_masked_value_is_unknown_only_to_a_changed_policy_that_reads_it() {
 }
 
 #[tokio::test]
+async fn a_compound_reads_what_its_parts_do_and_a_rule_that_does_not_say_reads_everything() {
+    let trail = Trail::new();
+    let server = trail.serve(json!([taint_policy()]), &["--pii-engine", "regex"]).await;
+    server.evaluate(with(send(), json!({"input": {"text": "to ada@example.com", "size": 1}}))).await;
+    stop(server).await;
+
+    let filled = |field| json!({"rule_type": "field_not_empty", "params": {"field": field}});
+    let beside_size = |other: Value| {
+        let conditions = json!({"conditions": [other, filled("input.size")]});
+        trail.changes_under(json!([policy("all_of", conditions)]))
+    };
+    assert_eq!(beside_size(filled("step_name")), [""; 0]);
+    assert_eq!(beside_size(filled("input.text")), ["send allow unknown all_of"]);
+    let expression = json!({"rule_type": "expression", "params": {"expression": "step.input.size == 1"}});
+    assert_eq!(beside_size(expression), ["send allow unknown all_of"]);
+}
+
+#[tokio::test]
 async fn a_taint_or_a_sum_over_a_masked_value_is_unknown_for_the_rest_of_its_task() {
     let budget = |budget| {
         policy(

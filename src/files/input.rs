@@ -16,7 +16,7 @@ const NOT_AN_ARRAY: &str =
     "write one JSON object a line (JSONL), not an array; `jq -c '.[]' FILE` converts one";
 
 /// A file, or standard input for `-`.
-pub(super) fn open(path: &Path) -> anyhow::Result<Box<dyn BufRead>> {
+pub(crate) fn open(path: &Path) -> anyhow::Result<Box<dyn BufRead>> {
     if path == Path::new("-") {
         return Ok(Box::new(io::stdin().lock()));
     }
@@ -25,7 +25,7 @@ pub(super) fn open(path: &Path) -> anyhow::Result<Box<dyn BufRead>> {
 }
 
 /// The one JSON or YAML document in a file.
-pub(super) fn document(path: &Path) -> anyhow::Result<document::Node> {
+pub(crate) fn document(path: &Path) -> anyhow::Result<document::Node> {
     let (name, mut bytes) = (path.to_string_lossy(), Vec::new());
     let read = open(path)?.take(document::DEFAULT_MAX_BYTES as u64 + 1).read_to_end(&mut bytes);
     if read.with_context(|| format!("{name} cannot be read"))? > document::DEFAULT_MAX_BYTES {
@@ -35,18 +35,18 @@ pub(super) fn document(path: &Path) -> anyhow::Result<document::Node> {
 }
 
 /// Reads the mapping in a file with `read`.
-pub(super) fn value<T>(path: &Path, read: impl FnOnce(Members) -> Result<T, Error>) -> anyhow::Result<T> {
+pub(crate) fn value<T>(path: &Path, read: impl FnOnce(Members) -> Result<T, Error>) -> anyhow::Result<T> {
     let members = Members::of(document(path)?.to_json(), "the file");
     members.and_then(read).map_err(|error| anyhow!("{}: {}", path.display(), printable(&error.to_string())))
 }
 
-pub(super) fn context(path: Option<&Path>) -> anyhow::Result<EvalContext> {
+pub(crate) fn context(path: Option<&Path>) -> anyhow::Result<EvalContext> {
     Ok(path.map(|path| value(path, EvalContext::read)).transpose()?.unwrap_or_default())
 }
 
 /// A step written by itself, or as the body of `POST /evaluate` or `POST /record`. Either may
 /// have a `context`.
-pub(super) fn step_and_context(mut members: Members) -> Result<(Behavior, Option<EvalContext>), Error> {
+pub(crate) fn step_and_context(mut members: Members) -> Result<(Behavior, Option<EvalContext>), Error> {
     let context = members.nested("context", EvalContext::read)?;
     let wrapper = ["intended", "step"]
         .into_iter()
@@ -56,7 +56,7 @@ pub(super) fn step_and_context(mut members: Members) -> Result<(Behavior, Option
 }
 
 /// The JSON objects of a file that has one a line. Blank lines are passed over.
-pub(super) struct JsonLines {
+pub(crate) struct JsonLines {
     name: String,
     text: Decoded<Box<dyn BufRead>>,
     limits: Limits,
@@ -71,7 +71,7 @@ impl JsonLines {
     }
 
     /// An error about the line last read.
-    pub fn blame(&self, error: impl std::fmt::Display) -> anyhow::Error {
+    pub fn error_at_line(&self, error: impl std::fmt::Display) -> anyhow::Error {
         anyhow!("{}:{}: {}", self.name, self.line, printable(&error.to_string()))
     }
 
@@ -79,9 +79,11 @@ impl JsonLines {
     pub fn next<T>(&mut self, read: impl FnOnce(Members) -> Result<T, Error>) -> anyhow::Result<Option<T>> {
         loop {
             self.line += 1;
-            let Some(bytes) = self.read_line().map_err(|error| self.blame(error))? else { return Ok(None) };
+            let Some(bytes) = self.read_line().map_err(|error| self.error_at_line(error))? else {
+                return Ok(None);
+            };
             if str::from_utf8(&bytes).is_err() {
-                return Err(self.blame("this line is not UTF-8 text (save the file as UTF-8)"));
+                return Err(self.error_at_line("this line is not UTF-8 text (save the file as UTF-8)"));
             }
             if !bytes.trim_ascii().is_empty() {
                 return self
@@ -89,7 +91,7 @@ impl JsonLines {
                     .parse_object("the line", &bytes)
                     .and_then(read)
                     .map(Some)
-                    .map_err(|e| self.blame(e));
+                    .map_err(|e| self.error_at_line(e));
             }
         }
     }

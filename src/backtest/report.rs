@@ -15,16 +15,16 @@ const MAX_POLICIES: usize = 20_000;
 const UNKNOWN: &str = "unknown";
 
 #[derive(Default)]
-pub(super) struct Findings {
+pub(crate) struct Report {
     as_json: bool,
     pub unchanged: u64,
     pub changed: u64,
     pub unknown: u64,
-    /// For each policy, how many decisions go from one verdict to another.
+    /// For each policy, how many decisions go from one result to another.
     by_policy: BTreeMap<String, BTreeMap<(&'static str, &'static str), u64>>,
 }
 
-impl Findings {
+impl Report {
     pub fn new(as_json: bool) -> Self {
         Self { as_json, ..Self::default() }
     }

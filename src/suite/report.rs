@@ -12,7 +12,7 @@ use crate::model::json::printable;
 use crate::policy::Policies;
 
 #[derive(Default)]
-pub(super) struct CaseReport {
+pub(crate) struct CaseReport {
     pub id: String,
     pub description: Option<String>,
     /// The line of the case or, if it failed, of the step that did.
@@ -35,7 +35,7 @@ impl CaseReport {
     }
 }
 
-pub(super) struct SuiteReport {
+pub(crate) struct SuiteReport {
     pub name: String,
     pub file: String,
     pub cases: Vec<CaseReport>,
@@ -49,7 +49,7 @@ impl SuiteReport {
 
 /// Which policies some case has triggered, over all suites.
 #[derive(Default)]
-pub(super) struct Coverage {
+pub(crate) struct Coverage {
     /// Each policy's source and name, in load order.
     policies: Vec<(PathBuf, Arc<str>)>,
     triggered: HashMap<(PathBuf, Arc<str>), bool>,
@@ -75,7 +75,7 @@ impl Coverage {
 }
 
 #[derive(Default)]
-pub(super) struct Report {
+pub(crate) struct Report {
     pub suites: Vec<SuiteReport>,
     pub coverage: Coverage,
 }
@@ -113,15 +113,9 @@ impl Report {
 
     pub fn print(&self, out: &mut dyn Write, verbose: bool) -> io::Result<()> {
         for (file, case) in self.cases() {
-            let id = printable(&case.id);
+            let (id, file, line) = (printable(&case.id), printable(file), case.line);
             match &case.failure {
-                Some(failure) => writeln!(
-                    out,
-                    "FAIL  {id} ({}:{})\n      {}",
-                    printable(file),
-                    case.line,
-                    printable(failure)
-                )?,
+                Some(why) => writeln!(out, "FAIL  {id} ({file}:{line})\n      {}", printable(why))?,
                 None if verbose => writeln!(out, "PASS  {id}")?,
                 None => {}
             }

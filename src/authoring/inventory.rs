@@ -11,14 +11,14 @@ use crate::model::{Behavior, Event, Kind, Named, Object, StepType, Verb};
 const MAX_NAMES: usize = 100_000;
 
 #[derive(Default)]
-pub(super) struct Draft {
+pub(crate) struct Draft {
     agents: BTreeSet<String>,
-    tools: BTreeMap<String, Seen>,
+    tools: BTreeMap<String, ToolCalls>,
     names: usize,
 }
 
 #[derive(Default)]
-struct Seen {
+struct ToolCalls {
     /// The JSON types of each argument.
     arguments: BTreeMap<String, BTreeSet<&'static str>>,
     kinds: Vec<Kind>,
@@ -80,7 +80,7 @@ impl Draft {
     }
 }
 
-impl Seen {
+impl ToolCalls {
     /// What the calls disagree on is left for a person to fill in.
     fn into_tool(self, id: String) -> Value {
         let mut tool = Object::from_iter([("id".into(), id.into())]);

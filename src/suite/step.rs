@@ -22,11 +22,6 @@ const BEHAVIOR_KEYS: &[&str] = &[
     "agent_id", "task_id", "scope", "step_type", "verb", "step_name", "input", "output", "properties",
     "meta", "timestamp", "step", "action_id", "event", "inherit",
 ];
-#[rustfmt::skip]
-const CONTEXT_KEYS: &[&str] = &[
-    "agent_id", "task_id", "environment", "risk_classification", "user_id", "agent_name", "agent_purpose",
-    "agent_owner", "agent_allowed_tools", "user_settings", "cross_execution_counts", "project_root", "metadata",
-];
 
 named! {
     enum Answer as "answer" {
@@ -35,7 +30,7 @@ named! {
     }
 }
 
-pub(super) enum Act {
+pub(super) enum Operation {
     Evaluate(Behavior, Admission),
     Record(Behavior),
     Register(Object),
@@ -56,7 +51,7 @@ pub(super) struct Step {
     pub line: u32,
     /// Sets the clock first.
     pub at: Option<Time>,
-    pub act: Act,
+    pub operation: Operation,
     pub repeat: u64,
     pub context: EvalContext,
     pub expectation: Option<Expectation>,
@@ -78,13 +73,13 @@ impl StepReader {
         let common = ["description", "context", "at", "repeat"];
         table.only("key", &[JUDGED, UNJUDGED, expectation::KEYS, &common, other_keys].concat())?;
         let mut context = EvalContext::read(Members(context_over(&self.context, table)?))
-            .map_err(|error| blame(table, &error))?;
+            .map_err(|error| problem_at_field(table, &error))?;
         let (at, expectation) = (table.optional("at", time)?, Expectation::read(table)?);
         let mut calls = table
             .entries
             .iter()
             .filter(|entry| JUDGED.contains(&entry.key.as_str()) || UNJUDGED.contains(&entry.key.as_str()));
-        let act = match (calls.next(), calls.next()) {
+        let operation = match (calls.next(), calls.next()) {
             (Some(first), Some(second)) => {
                 let message = format!("`{}` and `{}` must be separate steps", first.key, second.key);
                 return Err(Problem::new(second.key_at, message));
@@ -92,35 +87,35 @@ impl StepReader {
             (Some(call), None) if expectation.is_some() && !JUDGED.contains(&call.key.as_str()) => {
                 return Err(Problem::new(call.key_at, format!("`{}` has no result to expect", call.key)));
             }
-            (Some(call), None) => self.act(&call.key, &call.value, &context)?,
-            (None, _) if at.is_some() && expectation.is_none() => Act::Nothing,
+            (Some(call), None) => self.operation(&call.key, &call.value, &context)?,
+            (None, _) if at.is_some() && expectation.is_none() => Operation::Nothing,
             (None, _) => {
                 return Err(Problem::new(table.at, "there is nothing to do here")
                     .help(format!("add one of: {}", JUDGED.join(", "))));
             }
         };
-        match &act {
-            Act::Evaluate(step, _) | Act::Record(step) => self.earlier.push(step.clone()),
-            Act::Register(_) => context.agent_id = context.agent_id.or(Some(DEFAULT_AGENT.into())),
+        match &operation {
+            Operation::Evaluate(step, _) | Operation::Record(step) => self.earlier.push(step.clone()),
+            Operation::Register(_) => context.agent_id = context.agent_id.or(Some(DEFAULT_AGENT.into())),
             _ => {}
         }
         let repeat = table.optional("repeat", repeats)?.unwrap_or(1);
-        Ok(Step { line: table.at.line, at, act, repeat, context, expectation })
+        Ok(Step { line: table.at.line, at, operation, repeat, context, expectation })
     }
 
-    fn act(&self, key: &str, node: &Node, context: &EvalContext) -> Result<Act, Problem> {
+    fn operation(&self, key: &str, node: &Node, context: &EvalContext) -> Result<Operation, Problem> {
         let step = || behavior(node.table(key)?, context);
         Ok(match key {
-            "action" => Act::Evaluate(tool_call(node.table(key)?, context)?, Admission::None),
-            "evaluate" => Act::Evaluate(step()?, Admission::None),
-            "hold" => Act::Evaluate(step()?, Admission::Hold),
-            "run" => Act::Evaluate(step()?, Admission::Record),
-            "record" => Act::Record(step()?),
-            "register" => Act::Register(node.table(key)?.to_json()),
-            "release" => Act::Release(self.latest(node, "action_id", |step| step.action_id.as_ref())?),
-            "end_task" => Act::EndTask(self.latest(node, "task_id", |step| Some(&step.task_id))?),
-            "approval" => Act::Settle { approve: node.word::<Answer>(key)? == Answer::Approve },
-            _ => Act::Advance(duration(node, key)?),
+            "action" => Operation::Evaluate(tool_call(node.table(key)?, context)?, Admission::None),
+            "evaluate" => Operation::Evaluate(step()?, Admission::None),
+            "hold" => Operation::Evaluate(step()?, Admission::Hold),
+            "run" => Operation::Evaluate(step()?, Admission::Record),
+            "record" => Operation::Record(step()?),
+            "register" => Operation::Register(node.table(key)?.to_json()),
+            "release" => Operation::Release(self.latest(node, "action_id", |step| step.action_id.as_ref())?),
+            "end_task" => Operation::EndTask(self.latest(node, "task_id", |step| Some(&step.task_id))?),
+            "approval" => Operation::Settle { approve: node.word::<Answer>(key)? == Answer::Approve },
+            _ => Operation::Advance(duration(node, key)?),
         })
     }
 
@@ -140,7 +135,7 @@ impl StepReader {
 }
 
 /// Places an error at the field that it names.
-fn blame(table: Table<'_>, error: &Error) -> Problem {
+fn problem_at_field(table: Table<'_>, error: &Error) -> Problem {
     let key = error.field().and_then(|field| field.split(['.', '[']).next());
     Problem::new(table.position_of(key.unwrap_or_default()), error.to_string())
 }
@@ -149,8 +144,8 @@ fn blame(table: Table<'_>, error: &Error) -> Problem {
 pub(super) fn context_over(outer: &Object, table: Table<'_>) -> Result<Object, Problem> {
     let mut context = outer.clone();
     if let Some(own) = table.optional("context", Node::table)? {
-        own.only("context field", CONTEXT_KEYS)?;
-        EvalContext::read(Members(own.to_json())).map_err(|error| blame(own, &error))?;
+        own.only("context field", EvalContext::KEYS)?;
+        EvalContext::read(Members(own.to_json())).map_err(|error| problem_at_field(own, &error))?;
         context.extend(own.to_json());
     }
     Ok(context)
@@ -169,7 +164,7 @@ fn behavior(table: Table<'_>, context: &EvalContext) -> Result<Behavior, Problem
     for (key, value) in defaults.into_iter().chain(name) {
         fields.entry(key).or_insert(value.into());
     }
-    Behavior::read(Members(fields)).map_err(|error| blame(table, &error))
+    Behavior::read(Members(fields)).map_err(|error| problem_at_field(table, &error))
 }
 
 /// Kvlar's `action`, as the MCP proxy would see the call.

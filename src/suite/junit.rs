@@ -3,7 +3,7 @@
 use super::report::{CaseReport, Report, SuiteReport};
 use crate::model::json::printable;
 
-pub(super) fn render(report: &Report) -> String {
+pub(crate) fn render(report: &Report) -> String {
     let suites: String = report.suites.iter().map(suite).collect();
     format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
@@ -35,16 +35,7 @@ fn case(suite: &SuiteReport, case: &CaseReport) -> String {
 
 /// XML cannot hold control characters, U+FFFE or U+FFFF even as references, so they are spelled out.
 fn escape(text: &str) -> String {
-    let mut escaped = String::with_capacity(text.len());
-    for c in printable(text).chars() {
-        match c {
-            '&' => escaped.push_str("&amp;"),
-            '<' => escaped.push_str("&lt;"),
-            '>' => escaped.push_str("&gt;"),
-            '"' => escaped.push_str("&quot;"),
-            '\u{fffe}' | '\u{ffff}' => escaped.extend(c.escape_unicode()),
-            _ => escaped.push(c),
-        }
-    }
-    escaped
+    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;")];
+    let escapes = entities.into_iter().chain([('\u{fffe}', r"\u{fffe}"), ('\u{ffff}', r"\u{ffff}")]);
+    escapes.fold(printable(text).into_owned(), |text, (c, escaped)| text.replace(c, escaped))
 }

@@ -1,13 +1,18 @@
-//! Reads a test suite.
+//! Test suites for policies: how they are read, run and reported.
+
+mod expectation;
+pub(crate) mod junit;
+pub(crate) mod report;
+pub(crate) mod runner;
+mod step;
 
 use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
 
-use super::step::{self, Step, StepReader};
+use self::step::{Step, StepReader};
 use crate::document::{Node, Problem, Shape, Table};
 use crate::model::{Object, Time};
-use crate::policy::kvlar::templates;
 use crate::policy::packs;
 
 /// 2026-01-05T12:00:00Z, a Monday. A fixed start makes a suite's results the same on any day.
@@ -27,7 +32,7 @@ const SUITE_KEYS: &[&str] = &[
     "tests",
 ];
 
-pub(super) struct Suite {
+pub(crate) struct Suite {
     pub name: Option<String>,
     pub policies: Vec<PathBuf>,
     pub packs: Vec<String>,
@@ -36,12 +41,12 @@ pub(super) struct Suite {
     pub cases: Vec<Case>,
 }
 
-pub(super) struct Case {
+pub(crate) struct Case {
     pub id: String,
     pub description: Option<String>,
     pub line: u32,
     pub start: Time,
-    pub steps: Vec<Step>,
+    steps: Vec<Step>,
 }
 
 impl Suite {
@@ -88,10 +93,7 @@ fn one_or_more<T>(
 }
 
 fn pack(node: &Node, key: &str) -> Result<String, Problem> {
-    let name = node.text(key)?;
-    let templates = templates::names().into_iter().map(|name| format!("{}{name}", templates::PACK_PREFIX));
-    let templates: Vec<_> = templates.collect();
-    let known: Vec<_> = packs::names().into_iter().chain(templates.iter().map(String::as_str)).collect();
+    let (name, known) = (node.text(key)?, packs::names_with_templates());
     if known.contains(&name) { Ok(name.into()) } else { Err(Problem::unknown(node.at, "pack", name, &known)) }
 }
 

@@ -1,8 +1,8 @@
-//! Sets a replayed decision beside the logged one.
+//! Compares a replayed decision with the logged one.
 
 use std::collections::BTreeMap;
 
-use super::doubt::Doubt;
+use super::reliability::UnreliablePolicy;
 use crate::audit::{Detail, Fired};
 use crate::engine::Aggregator;
 use crate::model::{Action, PolicyResult, Severity, named};
@@ -15,7 +15,7 @@ const POLICY_FAULTS: [&str; 2] = ["no_policies_available", "obligation_not_met"]
 named! {
     /// What the policies demand, from mildest to strictest. Whether an approval was then granted
     /// is no policy's doing, and is not compared.
-    pub(super) enum Verdict as "verdict" {
+    pub(crate) enum Enforcement as "enforcement" {
         Allow = "allow",
         /// Allowed in a changed form, or with its result redacted.
         Rewrite = "rewrite",
@@ -25,7 +25,7 @@ named! {
     }
 }
 
-impl Verdict {
+impl Enforcement {
     fn of_effect(policy: &Fired) -> Self {
         match policy.effect.as_deref() {
             _ if policy.shadow => Self::Allow,
@@ -70,7 +70,7 @@ impl Verdict {
 }
 
 pub(super) fn rewrites(policies: &[Fired]) -> bool {
-    policies.iter().any(|policy| Verdict::of_effect(policy) == Verdict::Rewrite)
+    policies.iter().any(|policy| Enforcement::of_effect(policy) == Enforcement::Rewrite)
 }
 
 fn is_tool_rule(policy: &Fired) -> bool {
@@ -79,116 +79,107 @@ fn is_tool_rule(policy: &Fired) -> bool {
 
 /// Whether it had a part in its decision.
 fn objects(policy: &Fired) -> bool {
-    !policy.shadow && (policy.violated || Verdict::of_effect(policy) != Verdict::Allow)
+    !policy.shadow && (policy.violated || Enforcement::of_effect(policy) != Enforcement::Allow)
 }
 
-pub(super) struct Comparison {
-    pub was: Verdict,
+pub(crate) struct Comparison {
+    pub was: Enforcement,
     /// `None` is unknown.
-    pub now: Option<Verdict>,
+    pub now: Option<Enforcement>,
     pub differs: bool,
     /// The policies behind the difference, each with its reason.
     pub policies: BTreeMap<String, String>,
 }
 
 impl Comparison {
-    pub fn same(was: Verdict) -> Self {
+    pub fn same(was: Enforcement) -> Self {
         Self { was, now: Some(was), differs: false, policies: BTreeMap::new() }
     }
 
-    pub fn unknown(was: Verdict, policies: impl IntoIterator<Item = (String, String)>) -> Self {
+    pub fn unknown(was: Enforcement, policies: impl IntoIterator<Item = (String, String)>) -> Self {
         Self { was, now: None, differs: true, policies: policies.into_iter().collect() }
     }
 }
 
-pub(super) struct Rival<'a> {
-    pub was: Verdict,
+/// One call's decision as it was logged, and as it is replayed.
+pub(super) struct DecisionPair<'a> {
+    pub was: Enforcement,
     pub logged: &'a [Fired],
     pub replayed: Vec<Fired>,
     /// Both rewrite the call, each in its own way.
     pub rewrites_differ: bool,
-    /// Nothing can block a step that has run.
-    pub strictest: Verdict,
+    /// The cap on the result: nothing can block a step that has run.
+    pub strictest: Enforcement,
 }
 
-impl Rival<'_> {
-    /// A policy in doubt that `is_unchanged` keeps the say that it had on the real values. Any
-    /// other could go either way, and the decision is known only if that makes no difference.
+impl DecisionPair<'_> {
+    /// An unreliable policy that `is_unchanged` keeps its logged result, which came from the real values.
+    /// Any other could pass or fail, and the decision is known only if that makes no difference.
     pub fn compare(
         self,
-        doubts: &[Doubt],
-        is_unchanged: impl Fn(&Doubt) -> bool,
+        unreliable: &[UnreliablePolicy],
+        is_unchanged: impl Fn(&UnreliablePolicy) -> bool,
         aggregator: &dyn Aggregator,
     ) -> Comparison {
         let Self { was, logged, replayed: mut policies, mut rewrites_differ, strictest } = self;
         let mut unknown = Vec::new();
-        for doubt in doubts {
-            let is_its = |policy: &Fired| match doubt.is_tool_rule {
+        for suspect in unreliable {
+            let is_its = |policy: &Fired| match suspect.is_tool_rule {
                 true => is_tool_rule(policy),
-                false => !is_tool_rule(policy) && policy.name == *doubt.listing.name,
+                false => !is_tool_rule(policy) && policy.name == *suspect.listing.name,
             };
-            if is_unchanged(doubt) {
+            if is_unchanged(suspect) {
                 policies.retain(|policy| !is_its(policy));
                 policies.extend(logged.iter().filter(|policy| is_its(policy)).cloned());
-                rewrites_differ &= !doubt.is_tool_rule;
-            } else if doubt.why.is_some() {
+                rewrites_differ &= !suspect.is_tool_rule;
+            } else if suspect.why.is_some() {
                 policies.retain(|policy| !is_its(policy));
-                unknown.push(doubt);
+                unknown.push(suspect);
             }
         }
         policies.retain(|policy| !policy.shadow);
-        let now = Verdict::of(&policies, aggregator).min(strictest);
+        let now = Enforcement::of(&policies, aggregator).min(strictest);
         if !unknown.is_empty() {
             let worst: Vec<_> =
-                policies.iter().cloned().chain(unknown.iter().copied().map(violation)).collect();
-            if Verdict::of(&worst, aggregator).min(strictest) != now {
-                return Comparison::unknown(was, unknown.into_iter().map(Doubt::blame));
+                policies.iter().cloned().chain(unknown.iter().copied().map(worst_result)).collect();
+            if Enforcement::of(&worst, aggregator).min(strictest) != now {
+                return Comparison::unknown(was, unknown.into_iter().map(UnreliablePolicy::name_and_reason));
             }
         }
         if now == was && !rewrites_differ {
             return Comparison::same(was);
         }
-        let is_unknown = |policy: &Fired| unknown.iter().any(|doubt| policy.name == *doubt.listing.name);
+        let is_unknown = |policy: &Fired| unknown.iter().any(|suspect| policy.name == *suspect.listing.name);
         let before: Vec<_> = logged.iter().filter(|policy| objects(policy) && !is_unknown(policy)).collect();
         let after: Vec<_> = policies.iter().filter(|policy| objects(policy)).collect();
-        Comparison { was, now: Some(now), differs: true, policies: blame(&before, &after, now >= was) }
+        Comparison { was, now: Some(now), differs: true, policies: differences(&before, &after, now >= was) }
     }
 }
 
-/// The most that a policy in doubt could object. A tool rule may decide which other one matches.
-fn violation(Doubt { listing, is_tool_rule, .. }: &Doubt) -> Fired {
-    Fired {
-        name: listing.name.to_string(),
-        severity: if *is_tool_rule { Severity::Critical } else { listing.severity },
-        violated: true,
-        policy_id: listing.id,
-        shadow: false,
-        effect: is_tool_rule.then(|| "deny".into()),
-        reason: None,
-        step: None,
-        in_flight: None,
-        step_name: None,
-        task_id: None,
-    }
+/// The strictest result that it could have. A tool rule counts as a denial, as it may hide or expose one.
+fn worst_result(UnreliablePolicy { listing, is_tool_rule, .. }: &UnreliablePolicy) -> Fired {
+    let result = PolicyResult { violated: true, ..listing.passed() };
+    let denial = PolicyResult { severity: Severity::Critical, effect: Some("deny".into()), ..result.clone() };
+    Fired::of(if *is_tool_rule { &denial } else { &result })
 }
 
-/// The policies that object anew or differently and, unless that explains a stricter verdict,
+/// The policies that object anew or differently and, unless that explains a stricter result,
 /// those that no longer do. If none differs, the scoring has, and all that object are named.
-fn blame(before: &[&Fired], after: &[&Fired], is_stricter: bool) -> BTreeMap<String, String> {
+fn differences(before: &[&Fired], after: &[&Fired], is_stricter: bool) -> BTreeMap<String, String> {
     let is_in = |others: &[&Fired], one: &Fired| {
         others.iter().any(|other| {
             (&other.name, other.severity, &other.effect) == (&one.name, one.severity, &one.effect)
         })
     };
-    let said =
+    let with_reason =
         |policy: &&Fired| (policy.name.clone(), policy.reason.clone().unwrap_or_else(|| "it matches".into()));
-    let anew: Vec<_> = after.iter().filter(|policy| !is_in(before, policy)).map(said).collect();
+    let anew: Vec<_> = after.iter().filter(|policy| !is_in(before, policy)).map(with_reason).collect();
     let gone = before.iter().filter(|policy| (anew.is_empty() || !is_stricter) && !is_in(after, policy));
-    let mut blamed: BTreeMap<_, _> =
+    let mut named: BTreeMap<_, _> =
         gone.map(|policy| (policy.name.clone(), "it no longer objects".into())).collect();
-    blamed.extend(anew);
-    if blamed.is_empty() {
-        blamed.extend(after.iter().map(said));
+    named.extend(anew);
+    if named.is_empty() {
+        named.extend(after.iter().map(with_reason));
     }
-    blamed
+    named
 }

@@ -1,18 +1,16 @@
 //! `pathwarden inventory`.
 
-mod draft;
-
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use self::draft::Draft;
-use super::compile::output;
 use super::exit_code;
-use super::input::JsonLines;
 use super::options::policies::LoaderArgs;
 use crate::actors::policy_files::{Location, load_inventory};
+use crate::authoring::inventory::Draft;
 use crate::decider::Limits;
+use crate::files::input::JsonLines;
+use crate::files::output;
 use crate::model::json::printable;
 
 #[derive(clap::Args)]
@@ -56,22 +54,18 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         Command::Generate(args) => return generate(args),
         Command::Validate { path, loader } => (path, loader.loader()),
     };
-    let (name, mut out) = (Location::of(path).name(), io::stdout().lock());
+    let (name, mut out) = (printable(&Location::of(path).name()).into_owned(), io::stdout().lock());
     let loaded = load_inventory(&loader, path, &mut Vec::new());
     match &loaded {
         Ok(inventory) => {
             inventory.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))?;
             let classified = inventory.tools.values().filter(|tool| tool.kind.is_some()).count();
             let (agents, tools) = (inventory.agents.len(), inventory.tools.len());
-            writeln!(
-                out,
-                "{}: ok; agents: {agents}, tools: {tools}, with a step type: {classified}",
-                printable(&name)
-            )?;
+            writeln!(out, "{name}: ok; agents: {agents}, tools: {tools}, with a step type: {classified}")?;
         }
         Err(failure) => {
             failure.errors.iter().try_for_each(|error| writeln!(out, "error: {error}"))?;
-            writeln!(out, "{}: does not load", printable(&name))?;
+            writeln!(out, "{name}: does not load")?;
         }
     }
     Ok(exit_code(loaded.is_err()))
@@ -82,7 +76,7 @@ fn generate(args: &GenerateArgs) -> anyhow::Result<ExitCode> {
     for path in args.paths.iter().chain(&args.traces) {
         let mut trace = JsonLines::open(path, Limits::DEFAULT)?;
         while let Some(line) = trace.next(|members| Ok(members.0))? {
-            draft.add(&line).map_err(|error| trace.blame(error))?;
+            draft.add(&line).map_err(|error| trace.error_at_line(error))?;
         }
     }
     let text = output::text_for(args.output.as_deref(), &draft.finish()?);

@@ -7,11 +7,11 @@ use serde_json::Value;
 use crate::document::{Node, Problem, Table};
 use crate::model::{Action, ApprovalState, EvalResult, Object, PolicyResult, json, named};
 
-pub(super) const KEYS: &[&str] =
+pub(crate) const KEYS: &[&str] =
     &["expect", "rule", "reason_contains", "violated", "obligation", "redacted_output"];
 
 named! {
-    pub(super) enum Outcome as "outcome" {
+    pub(crate) enum Outcome as "outcome" {
         Allow = "allow",
         Warn = "warn",
         /// Either of the next two. It is only ever expected.
@@ -22,7 +22,7 @@ named! {
 }
 
 /// What a call came to.
-pub(super) struct Observed {
+pub(crate) struct Observed {
     pub result: EvalResult,
     /// What Record handed back in place of the output.
     pub output: Option<Object>,
@@ -45,7 +45,7 @@ impl Observed {
     }
 
     /// The triggered policies with their reasons.
-    pub fn account(&self) -> String {
+    pub fn reasons(&self) -> String {
         let describe = |policy: &PolicyResult| match policy.reason() {
             Some(reason) => format!("{}: {reason}", policy.name),
             None => policy.name.to_string(),
@@ -55,7 +55,7 @@ impl Observed {
     }
 }
 
-pub(super) struct Expectation {
+pub(crate) struct Expectation {
     pub outcome: Option<Outcome>,
     pub rule: Option<String>,
     reason_contains: Option<String>,
@@ -94,7 +94,7 @@ impl Expectation {
             .or_else(|| self.other_violations(observed))
             .or_else(|| self.other_rule(observed));
         of_policies
-            .map(|difference| format!("{difference} ({})", observed.account()))
+            .map(|difference| format!("{difference} ({})", observed.reasons()))
             .or_else(|| self.other_obligation(observed))
             .or_else(|| self.other_output(observed))
     }

@@ -6,8 +6,7 @@ use anyhow::{Context, anyhow, bail};
 use reqwest::{Client, StatusCode, Url};
 use serde_json::{Value, json};
 
-use crate::policy::Inventory;
-use crate::policy::openagentpolicy::{self, Ai};
+use crate::policy::{Inventory, openagentpolicy};
 
 const MAX_REPLY_BYTES: usize = 1 << 20;
 const INSTRUCTIONS: &str = "Translate one English policy about an AI agent's tool calls into JSON with the keys \
@@ -16,58 +15,12 @@ of the inventory. An argument is the field `tool_args.NAME`, and the calling age
 conditions describe the calls to which the action applies: \"only A may call T\" blocks T where `agent_id` != A. \
 Follow the hints, and leave out no clause. The reply must fit this JSON Schema: ";
 
-#[derive(clap::Args)]
-#[group(skip)]
-#[command(next_help_heading = "The model, for ai and hybrid")]
-pub(super) struct Args {
-    /// The root of an OpenAI-compatible API; https://api.openai.com/v1 by default
-    #[arg(
-        long,
-        alias = "ai-base-url",
-        env = "PATHWARDEN_AI_BASE_URL",
-        value_name = "URL",
-        hide_env_values = true
-    )]
-    base_url: Option<String>,
-    /// gpt-4.1-mini by default
-    #[arg(long, alias = "ai-model", env = "PATHWARDEN_AI_MODEL", value_name = "NAME")]
-    model: Option<String>,
-    /// The variable that holds the API key; OPENAI_API_KEY by default
-    #[arg(long, env = "PATHWARDEN_AI_API_KEY_ENV", value_name = "NAME")]
-    api_key_env: Option<String>,
-    /// How long the model has for each policy
-    #[arg(long, env = "PATHWARDEN_AI_TIMEOUT_SECONDS", value_name = "N")]
-    #[arg(default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=3600))]
-    timeout_seconds: u64,
-}
-
-pub(super) struct Model {
-    name: String,
+pub(crate) struct Model {
+    pub name: String,
     /// `None` stands for OpenAI's own, which is not asked without a key.
-    base_url: Option<Url>,
-    key_variable: String,
-    timeout: Duration,
-}
-
-impl Args {
-    pub fn model(&self, configured: Ai) -> anyhow::Result<Model> {
-        let base_url =
-            self.base_url.clone().or(configured.base_url).or(std::env::var("OPENAI_BASE_URL").ok());
-        let parse = |text: String| {
-            let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-            url.context("the model's base URL must be an http:// or https:// URL")
-        };
-        Ok(Model {
-            name: self.model.clone().or(configured.model).unwrap_or_else(|| "gpt-4.1-mini".into()),
-            base_url: base_url.filter(|text| !text.is_empty()).map(parse).transpose()?,
-            key_variable: self
-                .api_key_env
-                .clone()
-                .or(configured.api_key_env)
-                .unwrap_or_else(|| "OPENAI_API_KEY".into()),
-            timeout: Duration::from_secs(self.timeout_seconds),
-        })
-    }
+    pub base_url: Option<Url>,
+    pub key_variable: String,
+    pub timeout: Duration,
 }
 
 impl Model {
@@ -92,7 +45,7 @@ impl Model {
                 reply => Ok(reply),
             }
         };
-        let reply = crate::cli::block_on(async {
+        let reply = tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             tokio::time::timeout(self.timeout, ask).await.context("it did not answer in time")?
         })?;
         let reply = reply.map_err(|status| anyhow!("it answered with the status {status}"))?;

@@ -1,21 +1,20 @@
-//! `pathwarden wrap`.
+//! `pathwarden wrap` and `pathwarden unwrap`.
 
-#[path = "../../client_config.rs"]
-pub(super) mod client_config;
-
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Context;
 
-use self::client_config::{Edit, Launch};
-use super::proxy;
+use super::proxy::{self, home};
+use crate::client_config::{self, Edit, Launch};
 use crate::front::mcp::tasks::STANDING;
+use crate::model::json::printable;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
-    config: client_config::Args,
+    config: ConfigArgs,
     /// A policy file or directory; repeatable [default: ~/.kvlar/policy.yaml]
     #[arg(long, alias = "policies", value_name = "PATH")]
     policy: Vec<PathBuf>,
@@ -42,6 +41,63 @@ pub(crate) struct Args {
     more: Vec<String>,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Client {
+    #[value(alias = "claude")]
+    ClaudeDesktop,
+    Cursor,
+}
+
+impl Client {
+    fn config(self) -> anyhow::Result<PathBuf> {
+        let variable = |name| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let settings = match self {
+            Self::Cursor => return Ok(home()?.join(".cursor").join("mcp.json")),
+            _ if cfg!(target_os = "macos") => home()?.join("Library/Application Support"),
+            _ if cfg!(windows) => variable("APPDATA").context("APPDATA is not set")?,
+            _ => variable("XDG_CONFIG_HOME").unwrap_or(home()?.join(".config")),
+        };
+        Ok(settings.join("Claude").join("claude_desktop_config.json"))
+    }
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub(crate) struct ConfigArgs {
+    /// Whose configuration to change [default: the first that is found]
+    #[arg(long, value_enum)]
+    client: Option<Client>,
+    /// The configuration file, in place of the client's usual one
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Change only these servers
+    #[arg(long, value_name = "NAME", value_delimiter = ',', num_args = 1..)]
+    only: Vec<String>,
+    /// Leave these servers alone
+    #[arg(long, value_name = "NAME", value_delimiter = ',', num_args = 1..)]
+    skip: Vec<String>,
+    /// Say what would change, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl ConfigArgs {
+    fn edit(&self, edit: impl Fn(Option<&Launch>) -> Edit) -> anyhow::Result<()> {
+        let report = client_config::edit(&self.path()?, &self.only, &self.skip, self.dry_run, edit)?;
+        Ok(report.iter().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?)
+    }
+
+    fn path(&self) -> anyhow::Result<PathBuf> {
+        if let Some(path) = &self.config {
+            return Ok(path.clone());
+        }
+        let clients = self.client.map_or(vec![Client::ClaudeDesktop, Client::Cursor], |client| vec![client]);
+        let paths = clients.into_iter().map(Client::config).collect::<anyhow::Result<Vec<_>>>()?;
+        let found = paths.iter().find(|path| path.exists()).cloned();
+        found.with_context(|| format!("no client configuration is at {paths:?}; name it with --config"))
+    }
+}
+
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let (program, flags) = (own_path()?, args.proxy_flags()?);
     proxy::check(&flags).context("the proxy could not start like this")?;
@@ -60,6 +116,14 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
             new if new == *old => Edit::Leave("already wrapped"),
             new => Edit::Change(if inner.is_some() { "rewrap" } else { "wrap" }, new),
         }
+    })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(crate) fn undo(config: &ConfigArgs) -> anyhow::Result<ExitCode> {
+    config.edit(|old| match old.and_then(Launch::unwrapped) {
+        Some(server) => Edit::Change("unwrap", server),
+        None => Edit::Leave("not wrapped"),
     })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -4,37 +4,25 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Seek, Write};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use super::input;
 use crate::audit::{Line, Lines, Place, Rotated, Summary, chain_order, same_file};
-use crate::cli::{TROUBLE, input};
 use crate::model::json::{excerpt, printable};
 
 /// Further unreadable lines are only counted.
 const MAX_COMPLAINTS: u64 = 10;
 
-#[derive(clap::Args)]
-#[group(skip)]
-pub(in crate::cli) struct Args {
-    /// The log, which is read with the files it was rotated into; repeatable; `-` is standard input
-    #[arg(short, long, env = "PATHWARDEN_AUDIT_LOG", value_name = "FILE", required = true)]
-    file: Vec<PathBuf>,
-    /// Read only the files that are named
-    #[arg(long)]
-    no_rotated: bool,
-}
-
-struct Part {
+struct LogFile {
     path: PathBuf,
     /// A named file is opened at once, so that a rotation meanwhile cannot hide it.
     file: Option<File>,
 }
 
-impl Part {
+impl LogFile {
     fn name(&self) -> Arc<str> {
         printable(&self.path.to_string_lossy()).into()
     }
@@ -57,21 +45,21 @@ impl Part {
     }
 }
 
-pub(in crate::cli) struct Log {
-    parts: Vec<Part>,
+pub(crate) struct Log {
+    parts: Vec<LogFile>,
     progress: ProgressBar,
 }
 
-impl Args {
-    pub fn open(&self) -> anyhow::Result<Log> {
-        let mut log = Log { parts: Vec::new(), progress: ProgressBar::hidden() };
-        for path in &self.file {
+impl Log {
+    pub fn open(paths: &[PathBuf], with_rotated: bool) -> anyhow::Result<Self> {
+        let mut log = Self { parts: Vec::new(), progress: ProgressBar::hidden() };
+        for path in paths {
             // Between a rotation and the next line, only the rotated files exist.
             let opened = (path != Path::new("-")).then(|| File::open(path)).transpose();
             let rotated =
-                if self.no_rotated { Rotated::default() } else { Rotated::beside(path).unwrap_or_default() };
+                if with_rotated { Rotated::beside(path).unwrap_or_default() } else { Rotated::default() };
             match opened {
-                Ok(file) => log.add(Part { path: path.clone(), file }),
+                Ok(file) => log.add(LogFile { path: path.clone(), file }),
                 Err(error) if error.kind() == io::ErrorKind::NotFound && !rotated.readable.is_empty() => {
                     log.say(format!(
                         "note: {} does not exist, so only its rotated files are read",
@@ -88,7 +76,7 @@ impl Args {
                     first.display()
                 ));
             }
-            rotated.readable.into_iter().for_each(|path| log.add(Part { path, file: None }));
+            rotated.readable.into_iter().for_each(|path| log.add(LogFile { path, file: None }));
         }
         if log.parts.len() > 1 && log.parts.iter().all(|part| part.metadata().is_some()) {
             log.parts.sort_by_cached_key(|part| match &part.file {
@@ -98,15 +86,13 @@ impl Args {
         }
         Ok(log)
     }
-}
 
-impl Log {
-    fn add(&mut self, part: Part) {
+    fn add(&mut self, part: LogFile) {
         let is_known = |new| {
             self.parts
                 .iter()
                 .filter(|old| old.file.is_some() || part.file.is_some())
-                .filter_map(Part::metadata)
+                .filter_map(LogFile::metadata)
                 .any(|old| same_file(&old, &new))
         };
         if !part.metadata().is_some_and(is_known) {
@@ -120,7 +106,7 @@ impl Log {
 
     /// The name of the newest file.
     pub fn name(&self) -> Arc<str> {
-        self.parts.last().map(Part::name).unwrap_or_default()
+        self.parts.last().map(LogFile::name).unwrap_or_default()
     }
 
     /// Draws a bar, if standard error is a terminal, for `passes` readings of the log.
@@ -136,7 +122,7 @@ impl Log {
     }
 
     /// Runs `print` with the bar out of its way.
-    pub fn aside<T>(&self, print: impl FnOnce() -> T) -> T {
+    pub fn without_progress<T>(&self, print: impl FnOnce() -> T) -> T {
         self.progress.suspend(print)
     }
 
@@ -145,7 +131,7 @@ impl Log {
     }
 
     fn say(&self, message: String) {
-        let _ = self.aside(|| writeln!(io::stderr(), "{}", printable(&message)));
+        let _ = self.without_progress(|| writeln!(io::stderr(), "{}", printable(&message)));
     }
 
     /// Copies what can be read only once, such as a pipe, to a temporary file.
@@ -164,7 +150,8 @@ impl Log {
         let Some(path) = path.filter(|path| *path != Path::new("-")) else {
             return Ok(io::BufWriter::new(Box::new(io::stdout().lock())));
         };
-        let is_input = |out| self.parts.iter().filter_map(Part::metadata).any(|part| same_file(&part, &out));
+        let is_input =
+            |out| self.parts.iter().filter_map(LogFile::metadata).any(|part| same_file(&part, &out));
         if fs::metadata(path).is_ok_and(is_input) {
             bail!("{} is the log itself, and would be overwritten", path.display());
         }
@@ -200,12 +187,12 @@ impl Log {
         ));
     }
 
-    /// Visits each record. A line that is none, or of which `visit` says why not, is named on
-    /// standard error; the code is then that of trouble.
+    /// Visits each record. A line that is not a record, or that `visit` rejects with a reason, is named
+    /// on standard error. Returns how many such lines there were.
     pub fn each_record(
         &self,
         mut visit: impl FnMut(&Place, &Summary, &[u8]) -> anyhow::Result<Result<(), String>>,
-    ) -> anyhow::Result<ExitCode> {
+    ) -> anyhow::Result<u64> {
         let mut unreadable = 0;
         self.each_line(|place, line| {
             // Text that is no log at all need not end with a line end either.
@@ -226,6 +213,6 @@ impl Log {
         if unreadable > 0 {
             self.say(format!("error: lines that could not be read, and are left out: {unreadable}"));
         }
-        Ok(if unreadable > 0 { TROUBLE.into() } else { ExitCode::SUCCESS })
+        Ok(unreadable)
     }
 }

@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::model::json::printable;
 
 /// Writes the whole file or nothing. A file with other content is replaced only with `force`.
-pub(in crate::cli) fn save(path: &Path, text: &str, force: bool) -> anyhow::Result<()> {
+pub(crate) fn save(path: &Path, text: &str, force: bool) -> anyhow::Result<()> {
     if path.is_file() && std::fs::read(path).is_ok_and(|old| old == text.as_bytes()) {
         return Ok(());
     }
@@ -43,14 +43,14 @@ pub(in crate::cli) fn save(path: &Path, text: &str, force: bool) -> anyhow::Resu
 }
 
 /// JSON for a file named `.json`, and otherwise YAML.
-pub(in crate::cli) fn text_for(path: Option<&Path>, value: &Value) -> String {
+pub(crate) fn text_for(path: Option<&Path>, value: &Value) -> String {
     match path.and_then(Path::extension) {
         Some(extension) if extension.eq_ignore_ascii_case("json") => format!("{value:#}\n"),
         _ => yaml(value),
     }
 }
 
-pub(super) fn yaml(value: &Value) -> String {
+pub(crate) fn yaml(value: &Value) -> String {
     let mut out = String::new();
     let indented = |value| yaml(value).lines().map(|line| format!("  {line}\n")).collect::<String>();
     let is_block = |value: &Value| {

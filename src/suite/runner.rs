@@ -1,15 +1,14 @@
 //! Runs one case.
 
+use super::Case;
 use super::expectation::Observed;
 use super::report::CaseReport;
-use super::step::{Act, Step};
-use super::suite::Case;
-use crate::cli::offline::Offline;
-use crate::decider::{Admission, Call};
+use super::step::{Operation, Step};
+use crate::decider::{Admission, key_of};
 use crate::embedded::at_once;
 use crate::engine::Detail;
-use crate::model::{Behavior, Error, EvalResult};
-use crate::store::TaskKey;
+use crate::model::{Error, EvalResult};
+use crate::offline::Offline;
 
 struct Runner {
     offline: Offline,
@@ -19,7 +18,7 @@ struct Runner {
 }
 
 /// A case ends at its first failure, since the later steps build on that one.
-pub(super) fn run(case: &Case, offline: Offline) -> CaseReport {
+pub(crate) fn run(case: &Case, offline: Offline) -> CaseReport {
     let report = CaseReport {
         id: case.id.clone(),
         description: case.description.clone(),
@@ -44,10 +43,6 @@ pub(super) fn run(case: &Case, offline: Offline) -> CaseReport {
     runner.report
 }
 
-fn key_of(step: &Behavior) -> TaskKey<'_> {
-    TaskKey { agent: &step.agent_id, task: &step.task_id }
-}
-
 impl Runner {
     /// Takes the step, and says how it failed.
     fn check(&mut self, step: &Step) -> Option<String> {
@@ -64,17 +59,16 @@ impl Runner {
             return expectation.difference(&observed);
         }
         // Otherwise the case would go on with another history than its author has in mind.
-        let is_setup = matches!(step.act, Act::Evaluate(_, Admission::Hold | Admission::Record));
+        let is_setup = matches!(step.operation, Operation::Evaluate(_, Admission::Hold | Admission::Record));
         (is_setup && observed.result.blocked)
-            .then(|| format!("the step is blocked, and no `expect` says so ({})", observed.account()))
+            .then(|| format!("the step is blocked, and no `expect` says so ({})", observed.reasons()))
     }
 
     fn take(&mut self, step: &Step) -> Result<Option<Observed>, Error> {
-        let local = Call::local("Test");
-        let call = Call { now: self.offline.clock.unwrap_or(local.now), ..local };
+        let call = self.offline.call("Test", None);
         let decider = &self.offline.decider;
-        match &step.act {
-            Act::Evaluate(intended, admission) => {
+        match &step.operation {
+            Operation::Evaluate(intended, admission) => {
                 let evaluated = self.offline.evaluate(intended, &step.context, *admission, false)?;
                 let (mut result, mut output) = (evaluated.result, None);
                 if let Some(recorded) = evaluated.recorded {
@@ -86,31 +80,31 @@ impl Runner {
                 }
                 return Ok(Some(Observed { result, output }));
             }
-            Act::Record(done) => {
+            Operation::Record(done) => {
                 let recorded = self.offline.record(done, &step.context)?;
                 let result =
                     recorded.result.unwrap_or_else(|| EvalResult::new(0.0, Default::default(), "".into()));
                 return Ok(Some(Observed { result, output: recorded.output }));
             }
-            Act::Register(agent) => {
+            Operation::Register(agent) => {
                 let evaluated =
                     decider.evaluate_registration(&call, agent, &step.context, Detail::default())?;
                 return Ok(Some(Observed { result: evaluated.result, output: None }));
             }
-            Act::Release(held) => {
+            Operation::Release(held) => {
                 at_once(decider.release(&call, key_of(held), held.action_id.as_deref().unwrap_or_default()))?
             }
-            Act::EndTask(member) => at_once(decider.end_task(&call, key_of(member)))?,
-            Act::Settle { approve } => {
+            Operation::EndTask(member) => at_once(decider.end_task(&call, key_of(member)))?,
+            Operation::Settle { approve } => {
                 let unasked = || Error::NotFound("no earlier step has asked for an approval".into());
                 let id = self.approval.as_deref().ok_or_else(unasked)?;
                 at_once(decider.resolve_approval(&call, None, id, *approve, ""))?;
             }
-            Act::Advance(length) => {
+            Operation::Advance(length) => {
                 let later = call.now.checked_add_signed(*length);
                 self.offline.clock = Some(later.ok_or_else(|| Error::invalid("advance", "is too far"))?);
             }
-            Act::Nothing => {}
+            Operation::Nothing => {}
         }
         Ok(None)
     }

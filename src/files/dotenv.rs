@@ -5,11 +5,11 @@
 //! parser would silently drop the `$word` of a secret, and quotes whole lines in its errors.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::path::Path;
 
 use anyhow::{anyhow, bail};
 
-use super::is_set;
 use crate::actors::policy_files::read_bounded;
 use crate::document::{self, Position, Problem};
 
@@ -17,8 +17,8 @@ const FILE: &str = ".env";
 const MAX_BYTES: usize = 1 << 20;
 const PREFIXES: [&str; 3] = ["KV_", "PATHWARDEN_", "OTEL_"];
 
-/// Sets those of the file's variables that the environment does not.
-pub(super) fn load() -> anyhow::Result<()> {
+/// Sets those of the file's variables for which `is_set` is false.
+pub(crate) fn load(is_set: impl Fn(&OsStr) -> bool) -> anyhow::Result<()> {
     let path = Path::new(FILE);
     // A directory of this name is a Python virtual environment.
     if !path.exists() || path.is_dir() {

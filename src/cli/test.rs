@@ -1,24 +1,18 @@
 //! `pathwarden test`.
 
-mod expectation;
-mod junit;
-mod report;
-mod runner;
-mod step;
-mod suite;
-
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
-use report::{Report, SuiteReport};
-use suite::Suite;
 
-use super::offline::Offline;
+use super::exit_code;
 use super::options::{deciding, policies, privacy};
-use super::{exit_code, input};
 use crate::decider::Settings;
+use crate::files::input;
+use crate::offline::Offline;
+use crate::suite::report::{Report, SuiteReport};
+use crate::suite::{Suite, junit, runner};
 
 /// A variable that is meant for the service must not replace the policies that a suite names.
 fn without_policy_variables(arg: clap::Arg) -> clap::Arg {

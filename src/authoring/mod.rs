@@ -1,0 +1,5 @@
+//! Drafts policies and inventories for a person to review.
+
+pub(crate) mod english;
+pub(crate) mod inventory;
+pub(crate) mod model;
