@@ -69,7 +69,8 @@ mod files;
 mod front;
 #[cfg(feature = "service")]
 mod offline;
-#[cfg(all(test, feature = "service"))]
+#[cfg(test)]
+#[cfg(feature = "service")]
 mod simulation;
 #[cfg(feature = "service")]
 mod suite;
