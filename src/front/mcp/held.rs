@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::deferred::{Key, call_key};
 use super::message::{Message, RESOURCES_READ, ToolCall, why_blocked, why_undecided};
-use super::parked::{Key, call_key};
 use super::raw::{self, Members};
 use super::tasks::Task;
 use super::{Proxy, cut};

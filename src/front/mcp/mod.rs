@@ -1,19 +1,19 @@
-//! The MCP proxy. A transport (`stream`, `http`) hands each frame to a [`link::Link`], which has
+//! The MCP proxy. A transport (`stream`, `http`) hands each frame to a [`relay::Link`], which has
 //! its calls judged and held, and recorded when their answers come back.
 
 pub(crate) mod child;
 mod cut;
 pub(crate) mod decisions;
+mod deferred;
 pub(crate) mod health;
 mod held;
 pub(crate) mod http;
 mod lines;
-mod link;
 pub(crate) mod message;
 mod outline;
 mod outputs;
-mod parked;
 pub(crate) mod raw;
+mod relay;
 pub(crate) mod remote;
 mod requests;
 mod results;
@@ -29,7 +29,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::decisions::Decisions;
-use self::parked::Parked;
+use self::deferred::Parked;
 use self::tasks::{Naming, Tasks};
 use crate::decider::Limits;
 

@@ -3,10 +3,10 @@
 
 use serde_json::{Value, json};
 
+use super::deferred::{Key, Lookup, digest, task_key};
 use super::held::{Held, Shown, as_text, failure};
-use super::link::Link;
-use super::parked::{Key, Lookup, digest, task_key};
 use super::raw::{self, Members};
+use super::relay::Link;
 use super::results::Change;
 use crate::model::wire;
 

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
+use super::deferred::Key;
 use super::held::Held;
 use super::message::Id;
-use super::parked::Key;
 
 const MAX_OPEN: usize = 4_096;
 /// A request is kept at least this long, or a flood of others could free its id.

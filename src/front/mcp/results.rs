@@ -1,11 +1,11 @@
 //! What becomes of each message that the server sends. An answer passes only as the answer to a
 //! known request, because any other may be a call's result that nobody has judged.
 
-use super::link::{Fate, Link};
+use super::deferred::{digest, task_key};
 use super::message::{Id, code, error_reply, join};
 use super::outline::Outline;
-use super::parked::{digest, task_key};
 use super::raw::{self, Members};
+use super::relay::{Fate, Link};
 use super::requests::{Serial, State};
 
 const NOT_JSON: &str = "the server's answer is not valid JSON";

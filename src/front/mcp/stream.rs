@@ -17,8 +17,8 @@ use tokio_util::task::TaskTracker;
 
 use super::child::{Child, Program};
 use super::lines::{Line, Lines};
-use super::link::{Arrival, Link, Verdict, Waiting};
 use super::message::{self, Frame, Malformed, join};
+use super::relay::{Arrival, Link, Verdict, Waiting};
 use super::results::{Passage, Source};
 use super::{GRACE, Proxy};
 

@@ -13,9 +13,9 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 
 use super::{Gateway, headers, json};
-use crate::front::mcp::link::{Arrival, Fate, Link, Verdict, Waiting};
+use crate::front::mcp::deferred::digest;
 use crate::front::mcp::message::{self, Frame, code, error_reply, join};
-use crate::front::mcp::parked::digest;
+use crate::front::mcp::relay::{Arrival, Fate, Link, Verdict, Waiting};
 use crate::front::mcp::requests::Serial;
 use crate::front::mcp::results::{Passage, Source};
 use crate::front::mcp::sse::{Event, Events};

@@ -19,8 +19,8 @@ use url::{Host, Url};
 
 use self::exchange::Exchange;
 use self::sessions::Sessions;
-use super::link::Arrival;
 use super::message::{self, Frame, Malformed, code};
+use super::relay::Arrival;
 use super::{GRACE, Proxy};
 use crate::front::http::check_origin;
 use crate::front::listen::Listener;

@@ -10,8 +10,8 @@ use sha2::{Digest, Sha256};
 
 use super::Refusal;
 use crate::front::mcp::Proxy;
-use crate::front::mcp::link::Link;
 use crate::front::mcp::message::{Malformed, code};
+use crate::front::mcp::relay::Link;
 use crate::front::mcp::tasks::{Naming, SESSION, Task};
 
 const MAX_SESSIONS: usize = 10_000;

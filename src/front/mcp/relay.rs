@@ -8,9 +8,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
 use super::Proxy;
+use super::deferred::task_key;
 use super::held::{Candidate, Held, Judgement, Shown};
 use super::message::{Id, Malformed, Message, TASKS_RESULT, code, error_reply, why_undecided};
-use super::parked::task_key;
 use super::raw::Members;
 use super::requests::{Requests, Serial, State};
 use super::tasks::Task;
