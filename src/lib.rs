@@ -59,6 +59,8 @@ mod audit;
 mod cli;
 #[cfg(feature = "service")]
 mod front;
+#[cfg(feature = "service")]
+mod governed;
 #[cfg(all(test, feature = "service"))]
 mod simulation;
 

@@ -20,17 +20,17 @@ mod rules;
 
 #[path = "../../src/front/mcp"]
 mod mcp {
+    pub mod envelope;
     pub mod lines;
     pub mod message;
-    pub mod outline;
     pub mod raw;
     pub mod sse;
 
-    /// Valid JSON needs no mending, and any text has an outline.
+    /// Valid JSON needs no mending, and any text has an envelope.
     pub fn read_leniently(text: &str) {
         assert!(raw::with_quoted_nan(text) == text || !super::is_json(text));
-        let outline = outline::Outline::of(text.as_bytes());
-        assert!(outline.request_id().is_none() || outline.answered().is_none());
+        let envelope = envelope::Envelope::of(text.as_bytes());
+        assert!(envelope.request_id().is_none() || envelope.answered().is_none());
     }
 
     /// Cuts `bytes` into lines and into events, fed in pieces of `size`.

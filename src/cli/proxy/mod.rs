@@ -22,11 +22,12 @@ use super::remote::Credentials;
 use super::service::shutdown::StopSignals;
 use super::service::{self, Host};
 use crate::actors::Background;
+use crate::decider::Limits;
 use crate::front::auth::Authenticator;
-use crate::front::mcp::decisions::{Decisions, InProcess};
 use crate::front::mcp::remote::Remote;
-use crate::front::mcp::tasks::Naming;
+use crate::front::mcp::tasks::TaskSource;
 use crate::front::mcp::{Proxy, Settings, health};
+use crate::governed::{Decisions, Governor, InProcess};
 
 /// The same for every proxy, because proxies share a task only if they share its agent.
 pub(super) const DEFAULT_AGENT: &str = "mcp-client";
@@ -112,10 +113,14 @@ pub(super) fn default_policy() -> Option<PathBuf> {
 
 async fn serve(args: Args) -> anyhow::Result<()> {
     let transport = args.transport.choose(own_variables())?;
-    let settings = args.settings(matches!(transport, Transport::Stdio(_)))?;
+    let limits = args.service.deciding.settings()?.limits;
+    let settings = args.settings(&limits, matches!(transport, Transport::Stdio(_)))?;
     let (mut signals, background) = (StopSignals::listen()?, Background::default());
     let start = async {
-        let proxy = Proxy::start(settings, args.decisions(&background).await?);
+        let decisions = args.decisions(&background).await?;
+        let has_approver = args.server.is_some() || args.service.approvals.has_webhook();
+        let governor = Governor { decisions, limits, has_approver, work: Default::default() };
+        let proxy = Proxy::start(settings, governor);
         let health = args.transport.listen_for_probes().await?;
         let (serving, mut facts) = args.transport.open(transport, &proxy).await?;
         if let Some(listener) = health {
@@ -176,28 +181,25 @@ impl Args {
         Ok(())
     }
 
-    fn settings(&self, is_stdio: bool) -> anyhow::Result<Settings> {
-        let limits = self.service.deciding.settings()?.limits;
+    fn settings(&self, limits: &Limits, is_stdio: bool) -> anyhow::Result<Settings> {
         for (flag, id) in [("--agent-id", &self.agent_id), ("--task-id", &self.task_id)] {
             if id.as_ref().is_some_and(|id| id.trim().is_empty() || id.len() > limits.id_bytes) {
                 bail!("{flag} must have 1 to {} bytes", limits.id_bytes);
             }
         }
-        let naming = match &self.task_id {
-            Some(id) => Naming::Given(id.clone()),
-            None if self.task_per_launch => Naming::Given(launch::task_id()?),
-            None if is_stdio => Naming::Private,
-            None => Naming::Standing,
+        let task_source = match &self.task_id {
+            Some(id) => TaskSource::Given(id.clone()),
+            None if self.task_per_launch => TaskSource::Given(launch::task_id()?),
+            None if is_stdio => TaskSource::Private,
+            None => TaskSource::Standing,
         };
         let configured = self.service.policies.configured()?.default_agent_id;
         Ok(Settings {
             agent_id: self.agent_id.clone().or(configured).unwrap_or_else(|| DEFAULT_AGENT.into()),
             trusts_task_ids: self.trust_task_id,
-            has_approver: self.server.is_some() || self.service.approvals.has_webhook(),
             keep_alive: self.keep_alive_seconds.min(self.service.task_max_age() / 4),
             message_bytes: self.max_message_bytes,
-            naming,
-            limits,
+            task_source,
         })
     }
 
@@ -205,7 +207,8 @@ impl Args {
         if let Some(address) = &self.server {
             let connection = self.credentials.connect_lazily(address)?;
             let (channel, client) = (connection.channel.clone(), connection.decisions());
-            return Ok(Box::new(Remote { channel, client, blank: Box::new(move || connection.request(())) }));
+            let new_request = Box::new(move || connection.request(()));
+            return Ok(Box::new(Remote { channel, client, new_request }));
         }
         let host = Host {
             authenticator: Authenticator::default(),
@@ -213,6 +216,8 @@ impl Args {
             watch: self.watch,
             stdout_is_taken: self.transport.is_stdio(),
         };
-        Ok(Box::new(InProcess(service::start(&self.service, host, background).await?)))
+        let shared = service::start(&self.service, host, background).await?;
+        let (decider, approval_news) = (shared.decider.clone(), Arc::clone(&shared.approval_news));
+        Ok(Box::new(InProcess { front: "mcp", decider, approval_news, sources: shared.sources.clone() }))
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::process::{ChildStdin, ChildStdout, Command};
 
-/// Between asking the server to end and making it.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long the server has to exit before it is killed.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Program {
     pub name: OsString,
@@ -54,21 +54,21 @@ impl Child {
         #[cfg(unix)]
         if let Some(group) = self.group.take() {
             group.signal(nix::sys::signal::SIGTERM);
-            let _ = tokio::time::timeout(PATIENCE, self.process.wait()).await;
+            let _ = tokio::time::timeout(EXIT_TIMEOUT, self.process.wait()).await;
             group.signal(nix::sys::signal::SIGKILL);
             if let Some(mut watchdog) = group.watchdog {
                 let _ = watchdog.wait().await;
             }
         }
-        let _ = tokio::time::timeout(PATIENCE, self.process.kill()).await;
+        let _ = tokio::time::timeout(EXIT_TIMEOUT, self.process.kill()).await;
     }
 }
 
 #[cfg(unix)]
 struct Group {
     id: nix::unistd::Pid,
-    /// A shell in the group that ends it once its input closes, as that does even if the proxy is
-    /// killed. It also keeps the group's id from being given to another. Some images have no shell.
+    /// A shell that kills the process group when its input closes, which happens even if the proxy is
+    /// killed. It also keeps the group's id from being reused. Some images have no shell.
     watchdog: Option<tokio::process::Child>,
 }
 

@@ -8,12 +8,13 @@ use axum::extract::State;
 use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use super::Proxy;
-use super::held::Judgement;
+use crate::governed::AdmitResult;
 
 /// A probe must get its answer even while the service gives none.
-const PATIENCE: Duration = Duration::from_millis(800);
+const READY_TIMEOUT: Duration = Duration::from_millis(800);
 
 /// Calls, by what was first decided about them.
 pub(super) struct Counts {
@@ -28,11 +29,11 @@ impl Counts {
         Self { since: Instant::now(), allowed: 0.into(), denied: 0.into(), approval: 0.into() }
     }
 
-    pub fn add(&self, judgement: &Judgement) {
-        let count = match judgement {
-            Judgement::Allowed(..) => &self.allowed,
-            Judgement::Blocked(_) => &self.denied,
-            Judgement::NeedsApproval(_) => &self.approval,
+    pub fn add(&self, outcome: &AdmitResult<String>) {
+        let count = match outcome {
+            AdmitResult::Admitted(..) => &self.allowed,
+            AdmitResult::Blocked(_) => &self.denied,
+            AdmitResult::NeedsApproval(..) => &self.approval,
         };
         count.fetch_add(1, Ordering::Relaxed);
     }
@@ -43,14 +44,14 @@ pub(crate) fn router(proxy: Arc<Proxy>) -> Router {
 }
 
 async fn health(State(proxy): State<Arc<Proxy>>) -> Json<Value> {
-    let is_ready = tokio::time::timeout(PATIENCE, proxy.decisions.is_ready()).await.unwrap_or(false);
+    let is_ready = timeout(READY_TIMEOUT, proxy.governor.decisions.is_ready()).await.unwrap_or(false);
     let Counts { since, allowed, denied, approval } = &proxy.counts;
     let [allowed, denied, approval] = [allowed, denied, approval].map(|count| count.load(Ordering::Relaxed));
     Json(json!({
         "status": if is_ready { "ok" } else { "degraded" },
         "uptime_secs": since.elapsed().as_secs(),
         "policy_loaded": is_ready,
-        "rules_count": proxy.decisions.policy_count(),
+        "rules_count": proxy.governor.decisions.policy_count(),
         "requests_evaluated": allowed + denied + approval,
         "requests_allowed": allowed,
         "requests_denied": denied,

@@ -5,21 +5,21 @@ use std::io;
 use bytes::{Bytes, BytesMut};
 use tokio_util::codec::Decoder;
 
-use super::outline::Outline;
+use super::envelope::Envelope;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Line {
     /// With its line ending, if it had one.
     Whole(Bytes),
     /// It has been skipped.
-    TooLong(Outline),
+    TooLong(Envelope),
 }
 
 pub(super) struct Lines {
     longest: usize,
     /// How much of the buffer is known to hold no line feed.
     searched: usize,
-    skipped: Option<Outline>,
+    skipped: Option<Envelope>,
 }
 
 impl Lines {
@@ -54,8 +54,8 @@ impl Decoder for Lines {
             return Ok(Some(line));
         }
         self.searched = 0;
-        if let Some(outline) = self.skipped.take() {
-            return Ok(Some(Line::TooLong(outline)));
+        if let Some(envelope) = self.skipped.take() {
+            return Ok(Some(Line::TooLong(envelope)));
         }
         Ok((!buffer.is_empty()).then(|| Line::Whole(buffer.split().freeze())))
     }
@@ -77,7 +77,7 @@ mod tests {
             }
             seen.extend(std::iter::from_fn(|| lines.decode_eof(&mut buffer).unwrap()));
             let whole = |text: &'static str| Line::Whole(text.into());
-            let skipped = Line::TooLong(Outline::of(b"0123456789{\"x\"}"));
+            let skipped = Line::TooLong(Envelope::of(b"0123456789{\"x\"}"));
             assert_eq!(seen, [whole("é€\r\n"), skipped, whole("\n"), whole("last")], "{size}");
         }
     }

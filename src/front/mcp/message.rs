@@ -55,7 +55,7 @@ pub(crate) struct Message {
     pub id: Option<Id>,
     /// `None` in a response.
     pub method: Option<String>,
-    /// Lists and objects in it are null, but for `_meta`: only what is judged is parsed whole.
+    /// Its scalars, and those of `_meta`. Lists and objects are null: only what is judged is parsed whole.
     pub params: Object,
     /// Set if the message must be judged, whether or not it has an id.
     pub call: Option<ToolCall>,
@@ -159,7 +159,7 @@ impl Frame {
 }
 
 impl Message {
-    /// `room` is how many values its arguments may have, and is left with the rest.
+    /// `room` is how many values its arguments may have. Those that they do have are subtracted.
     fn read(text: &str, members: &Members<'_>, room: &mut usize) -> Result<Self, Malformed> {
         raw::check_structure(text).map_err(invalid)?;
         refuse_lookalikes(members.keys(), &["jsonrpc", "id", "method", "params"])?;
@@ -240,18 +240,16 @@ impl ToolCall {
         };
         let target = params.get(key).map(scalar).and_then(|target| target.as_str().map(String::from));
         let Some(target) = target.filter(is_plain) else {
-            return Err(bad(format!(
-                "`params.{key}` must be text, without control characters or outer spaces"
-            )));
+            let reason = format!("`params.{key}` must be text, without control characters or outer spaces");
+            return Err(bad(reason));
         };
         if reads_resource {
             let arguments = Object::from_iter([("uri".into(), target.into())]);
             return Ok(Self { name: RESOURCES_READ.into(), arguments, reads_resource });
         }
         let written = params.get("arguments").unwrap_or("null");
-        *room = room.checked_sub(raw::count_values(written)).ok_or_else(|| {
-            bad(format!("its arguments are past the limit of {MAX_ARGUMENT_VALUES} values"))
-        })?;
+        let too_many = || bad(format!("its arguments are past the limit of {MAX_ARGUMENT_VALUES} values"));
+        *room = room.checked_sub(raw::count_values(written)).ok_or_else(too_many)?;
         let arguments = match wire::parse(written.as_bytes()) {
             Ok(Value::Object(arguments)) => arguments,
             Ok(Value::Null) => Object::new(),
@@ -280,7 +278,7 @@ impl Id {
         is_scalar.then(|| Self(text.into()))
     }
 
-    /// An id that is kept has a limit. A server may echo it at several times that length.
+    /// Only a request's id has a limit: a server may echo it with escapes, at several times the length.
     pub(super) fn of_request(text: &str) -> Option<Self> {
         Self::of(text).filter(|_| text.len() <= MAX_ID_BYTES)
     }

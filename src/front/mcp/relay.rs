@@ -1,4 +1,5 @@
-//! One client's exchange with one server: what becomes of each message that the client sends.
+//! Relays between one client and one server. This file decides what becomes of the client's
+//! messages, and `results` what becomes of the server's.
 
 use std::sync::Arc;
 
@@ -8,17 +9,21 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
 use super::Proxy;
-use super::deferred::task_key;
-use super::held::{Candidate, Held, Judgement, Shown};
-use super::message::{Id, Malformed, Message, TASKS_RESULT, code, error_reply, why_undecided};
+use super::deferred::{Round, task_key};
+use super::message::{Id, Malformed, Message, TASKS_RESULT, code, error_reply, why_blocked, why_undecided};
 use super::raw::Members;
 use super::requests::{Requests, Serial, State};
-use super::tasks::Task;
+use super::rewrite::rewritten;
+use crate::governed::{AdmitResult, Blocked, Candidate, Held, Output, Task};
+use crate::model::EvalResult;
 
 const TASK_ID_IN_META: &str = "pathwarden/task_id";
+const NO_APPROVER: &str = "\nIt requires approval, and this proxy has no approver to ask.";
+const TOO_MANY_WAITING: &str =
+    "Blocked by Pathwarden. The call requires approval, and too many are waiting for one.";
 
-/// Request ids are unique within it: a connection, an HTTP session, or a POST outside any session.
-pub(super) struct Link {
+/// There is one for each scope of request ids: a connection, an HTTP session, or a POST outside any.
+pub(super) struct Relay {
     pub proxy: Arc<Proxy>,
     /// The session's id, a name for the connection, or nothing.
     pub scope: String,
@@ -26,16 +31,15 @@ pub(super) struct Link {
 }
 
 /// What the transport knows about a frame.
-#[derive(Clone)]
-pub(super) struct Arrival {
+pub(super) struct FrameContext {
     pub task: Arc<Task>,
     pub revision: Option<String>,
     pub traceparent: Option<String>,
 }
 
-/// What became of a request that got no answer.
+/// How far a request got that has no answer.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(super) enum Delivery {
     NeverSent,
     /// The server is done with it. A client may send it again, as after a 401.
     Refused,
@@ -43,42 +47,39 @@ pub(super) enum Fate {
     Unknown,
 }
 
-pub(super) enum Verdict {
-    Forward(Forward),
+/// What the transport must do with a message from the client.
+pub(super) enum Disposition {
+    /// Send `text` to the server. `serial` is set if an answer is due.
+    Forward { text: String, is_changed: bool, serial: Option<Serial> },
     /// The server does not get it. The client gets this reply, if there is one.
     Refuse(Option<String>),
-    /// Give it to [`Link::wait`].
-    Wait(Box<Waiting>),
+    /// Give it to [`Relay::wait`].
+    Wait(Box<WaitingCall>),
 }
 
-pub(super) struct Forward {
-    pub text: String,
-    pub is_changed: bool,
-    /// Set if an answer is due.
-    pub serial: Option<Serial>,
-}
-
-pub(super) struct Waiting {
-    asking: Asking,
+pub(super) struct WaitingCall {
+    pending: PendingCall,
     candidate: Candidate,
-    _place: OwnedSemaphorePermit,
+    result: EvalResult,
+    _permit: OwnedSemaphorePermit,
 }
 
 /// A call's message, until it is forwarded or refused.
-struct Asking {
+struct PendingCall {
     message: Message,
+    round: Round,
     serial: Option<Serial>,
     cancelled: CancellationToken,
     revision: Option<String>,
 }
 
-impl Link {
+impl Relay {
     pub fn new(proxy: &Arc<Proxy>, scope: &str) -> Arc<Self> {
         Arc::new(Self { proxy: Arc::clone(proxy), scope: scope.into(), requests: Mutex::default() })
     }
 
     /// Must be awaited to its end, and in the order in which the messages came.
-    pub async fn admit(&self, message: Message, arrival: &Arrival) -> Verdict {
+    pub async fn admit(&self, message: Message, context: &FrameContext) -> Disposition {
         let cancelled = CancellationToken::new();
         let state = if message.call.is_some() {
             State::Judging(cancelled.clone())
@@ -98,115 +99,117 @@ impl Link {
             Ok(serial) => serial,
             Err(reason) => {
                 let refusal = Malformed { id: message.id, ..Malformed::new(code::INVALID_REQUEST, reason) };
-                return Verdict::Refuse(Some(refusal.reply()));
+                return Disposition::Refuse(Some(refusal.reply()));
             }
         };
         let Some(call) = &message.call else {
             if message.method.as_deref() == Some("notifications/cancelled") {
                 self.cancel(&message).await;
             }
-            return Verdict::Forward(Forward { text: message.text, is_changed: false, serial });
+            return Disposition::Forward { text: message.text, is_changed: false, serial };
         };
-        let judgement = match self.proxy.task_claimed(message.meta(TASK_ID_IN_META), &arrival.task) {
+        let (round, outcome) = match self.proxy.task_claimed(message.meta(TASK_ID_IN_META), &context.task) {
             Ok(task) => {
-                let candidate = self.proxy.candidate(task, &message, call, arrival.traceparent.as_deref());
-                self.proxy.judge(candidate, &message, call).await
+                let step = call.behavior(task.key().agent, task.key().task);
+                let traceparent = message.meta("traceparent").or(context.traceparent.as_deref());
+                let (round, earlier) = self.proxy.deferred.next_round(&step.task_id, call, &message.params);
+                let candidate = match earlier {
+                    Some(held) => Candidate::repeating(held, step),
+                    None => Candidate::new(task, step, traceparent),
+                };
+                (round, self.judge(candidate, &message).await)
             }
-            Err(error) => Judgement::Blocked(why_undecided(&error)),
+            Err(error) => (Round::default(), AdmitResult::Blocked(Blocked::Undecided(error))),
         };
-        self.proxy.counts.add(&judgement);
-        self.carry_out(Asking { message, serial, cancelled, revision: arrival.revision.clone() }, judgement)
-            .await
+        self.proxy.counts.add(&outcome);
+        let revision = context.revision.clone();
+        self.carry_out(PendingCall { message, round, serial, cancelled, revision }, outcome).await
+    }
+
+    async fn judge(&self, candidate: Candidate, message: &Message) -> AdmitResult<String> {
+        let rewrite = |obligation: &_| rewritten(&message.text, message.call.as_ref()?, obligation);
+        self.proxy.governor.admit(candidate, rewrite).await
     }
 
     /// Waits for the call's approval, and judges it again. `gone` says that nobody waits for it any more.
-    pub async fn wait(&self, waiting: Waiting, gone: &CancellationToken) -> Verdict {
-        let Waiting { asking, candidate, .. } = waiting;
+    pub async fn wait(&self, waiting: WaitingCall, gone: &CancellationToken) -> Disposition {
+        let (WaitingCall { pending, candidate, result, .. }, governor) = (waiting, &self.proxy.governor);
         let approved = tokio::select! {
             biased;
-            () = asking.cancelled.cancelled() => Err(String::new()),
+            () = pending.cancelled.cancelled() => Err(String::new()),
             () = gone.cancelled() => Err("The call was not made: the connection closed before its approval.".into()),
-            approved = self.proxy.approval_of(&candidate) => approved,
+            approved = governor.await_approval(&candidate, result) => approved.map_err(explain),
         };
-        let judgement = match (approved, &asking.message.call) {
-            (Ok(()), Some(call)) => self.proxy.judge(candidate, &asking.message, call).await,
-            (outcome, _) => {
-                self.proxy.give_up(candidate).await;
-                Judgement::Blocked(outcome.err().unwrap_or_default())
-            }
-        };
-        self.carry_out(asking, judgement).await
+        if let Err(why) = approved {
+            governor.give_up(candidate).await;
+            return self.refuse(&pending, &why);
+        }
+        let outcome = self.judge(candidate, &pending.message).await;
+        self.carry_out(pending, outcome).await
     }
 
-    async fn carry_out(&self, asking: Asking, judgement: Judgement) -> Verdict {
-        let why = match judgement {
-            Judgement::Blocked(why) => why,
-            Judgement::NeedsApproval(candidate) => {
-                match Arc::clone(&self.proxy.waiting_room).try_acquire_owned() {
-                    Ok(_place) => return Verdict::Wait(Box::new(Waiting { asking, candidate, _place })),
-                    Err(_) => {
-                        self.proxy.give_up(candidate).await;
-                        "Blocked by Pathwarden. The call requires approval, and too many are waiting for one."
-                            .into()
-                    }
-                }
+    async fn carry_out(&self, pending: PendingCall, outcome: AdmitResult<String>) -> Disposition {
+        match outcome {
+            AdmitResult::Blocked(blocked) => self.refuse(&pending, &explain(blocked)),
+            AdmitResult::NeedsApproval(candidate, result) => {
+                let Ok(_permit) = Arc::clone(&self.proxy.wait_permits).try_acquire_owned() else {
+                    self.proxy.governor.give_up(candidate).await;
+                    return self.refuse(&pending, TOO_MANY_WAITING);
+                };
+                Disposition::Wait(Box::new(WaitingCall { pending, candidate, result, _permit }))
             }
-            Judgement::Allowed(held, changed) => match self.set_running(&asking, held).await {
-                Ok(()) => {
-                    let (is_changed, serial) = (changed.is_some(), asking.serial);
-                    return Verdict::Forward(Forward {
-                        text: changed.unwrap_or(asking.message.text),
-                        is_changed,
-                        serial,
-                    });
+            AdmitResult::Admitted(held, changed) => {
+                if let Err(why) = self.set_running(&pending, held).await {
+                    return self.refuse(&pending, &why);
                 }
-                Err(why) => why,
-            },
-        };
-        if let Some(serial) = asking.serial {
+                let (is_changed, serial) = (changed.is_some(), pending.serial);
+                Disposition::Forward { text: changed.unwrap_or(pending.message.text), is_changed, serial }
+            }
+        }
+    }
+
+    fn refuse(&self, pending: &PendingCall, why: &str) -> Disposition {
+        if let Some(serial) = pending.serial {
             self.requests.lock().close(serial);
         }
-        let reply = asking.message.denial(&why, asking.revision.as_deref());
-        Verdict::Refuse(reply.filter(|_| !asking.cancelled.is_cancelled()))
+        let reply = pending.message.denial(why, pending.revision.as_deref());
+        Disposition::Refuse(reply.filter(|_| !pending.cancelled.is_cancelled()))
     }
 
-    async fn set_running(&self, asking: &Asking, held: Held) -> Result<(), String> {
-        let Some(serial) = asking.serial else {
+    async fn set_running(&self, call: &PendingCall, held: Held) -> Result<(), String> {
+        let Some(serial) = call.serial else {
             // No answer will come to a notification.
-            return match self.proxy.record(&held, None, false).await {
-                Shown::Withheld(why) => Err(why),
+            return match self.proxy.governor.complete(&held, None, false).await {
+                Output::Withheld(why) => Err(why),
                 _ => Ok(()),
             };
         };
-        if let Some(state) = self.requests.lock().state(serial).filter(|_| !asking.cancelled.is_cancelled()) {
-            let may_become_task = asking.message.params.contains_key("task");
-            *state = State::Running { held: Box::new(held), may_become_task };
+        if let Some(state) = self.requests.lock().state(serial).filter(|_| !call.cancelled.is_cancelled()) {
+            *state = State::Running(Box::new(held), call.round);
             return Ok(());
         }
-        self.proxy.withdraw(held).await;
+        self.proxy.governor.withdraw(held).await;
         Err(String::new())
     }
 
     async fn cancel(&self, message: &Message) {
         let id = Members::of(&message.text).and_then(|all| Id::of(all.object("params")?.get("requestId")?));
         let running = id.and_then(|id| self.requests.lock().cancel(&id));
-        self.proxy.record_unfinished(running, "the client cancelled the call").await;
+        self.proxy.governor.record_unfinished(running, "the client cancelled the call").await;
     }
 
     /// Settles those of the requests that are still open, and returns an error reply for each. Their
     /// calls are recorded as failed, unless it is certain that the server never got them.
-    pub async fn fail(&self, serials: &[Serial], why: &str, fate: Fate) -> Vec<String> {
-        let mut replies = Vec::new();
+    pub async fn fail(&self, serials: &[Serial], why: &str, delivery: Delivery) -> Vec<String> {
+        let (governor, mut replies) = (&self.proxy.governor, Vec::new());
         for &serial in serials {
-            let settle = if fate == Fate::Unknown { Requests::abandon } else { Requests::close };
+            let settle = if delivery == Delivery::Unknown { Requests::abandon } else { Requests::close };
             let Some((id, state)) = settle(&mut self.requests.lock(), serial) else { continue };
             match state {
                 State::Abandoned => continue,
                 State::Judging(cancelled) => cancelled.cancel(),
-                State::Running { held, .. } if fate != Fate::NeverSent => {
-                    self.proxy.record_unfinished([held], why).await
-                }
-                State::Running { held, .. } => self.proxy.withdraw(*held).await,
+                State::Running(held, _) if delivery == Delivery::NeverSent => governor.withdraw(*held).await,
+                State::Running(held, _) => governor.record_unfinished([held], why).await,
                 State::AboutTask { .. } | State::Other => {}
             }
             replies.push(error_reply(Some(&id), code::INTERNAL_ERROR, &format!("Pathwarden: {why}")));
@@ -216,6 +219,18 @@ impl Link {
 
     pub async fn fail_all(&self, why: &str) -> Vec<String> {
         let serials = self.requests.lock().serials();
-        self.fail(&serials, why, Fate::Unknown).await
+        self.fail(&serials, why, Delivery::Unknown).await
+    }
+}
+
+/// Tells the model why its call was not made.
+fn explain(blocked: Blocked) -> String {
+    match blocked {
+        Blocked::ByPolicy(result) => why_blocked(&result),
+        Blocked::NoApprover(result) => why_blocked(&result) + NO_APPROVER,
+        Blocked::NotRewritable(policy) => {
+            format!("Blocked by Pathwarden. {policy} turns this call into one that this request cannot make.")
+        }
+        Blocked::Undecided(error) => why_undecided(&error),
     }
 }

@@ -7,10 +7,10 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-use super::decisions::Decisions;
 use crate::front::grpc::convert::{self, REPLY_LIMITS};
 use crate::front::grpc::pb::decision_service_client::DecisionServiceClient;
 use crate::front::grpc::{error_of, pb};
+use crate::governed::Decisions;
 use crate::model::{Approval, Behavior, Error, EvalResult, Object};
 use crate::store::TaskKey;
 
@@ -18,12 +18,12 @@ pub(crate) struct Remote {
     pub channel: Channel,
     pub client: DecisionServiceClient<Channel>,
     /// Makes an empty request with the credentials and the deadline.
-    pub blank: Box<dyn Fn() -> Request<()> + Send + Sync>,
+    pub new_request: Box<dyn Fn() -> Request<()> + Send + Sync>,
 }
 
 impl Remote {
     fn request<T>(&self, message: T, traceparent: Option<&str>) -> Request<T> {
-        let mut request = (self.blank)().map(|()| message);
+        let mut request = (self.new_request)().map(|()| message);
         if let Some(value) = traceparent.and_then(|text| text.parse().ok()) {
             request.metadata_mut().insert("traceparent", value);
         }
@@ -50,9 +50,8 @@ impl Decisions for Remote {
             violations_only: true,
             ..Default::default()
         };
-        convert::read_result(
-            reply(self.client.clone().evaluate(self.request(message, traceparent)).await)?.result,
-        )
+        let evaluated = reply(self.client.clone().evaluate(self.request(message, traceparent)).await)?;
+        convert::read_result(evaluated.result)
     }
 
     async fn record(&self, step: &Behavior, traceparent: Option<&str>) -> Result<Option<Object>, Error> {
@@ -62,11 +61,8 @@ impl Decisions for Remote {
     }
 
     async fn release(&self, key: TaskKey<'_>, action_id: &str) -> Result<(), Error> {
-        let message = pb::ReleaseRequest {
-            agent_id: key.agent.into(),
-            task_id: key.task.into(),
-            action_id: action_id.into(),
-        };
+        let (agent_id, task_id) = (key.agent.into(), key.task.into());
+        let message = pb::ReleaseRequest { agent_id, task_id, action_id: action_id.into() };
         reply(self.client.clone().release(self.request(message, None)).await).map(drop)
     }
 
@@ -78,12 +74,8 @@ impl Decisions for Remote {
     }
 
     async fn first_step(&self, key: TaskKey<'_>) -> Result<Option<Behavior>, Error> {
-        let message = pb::GetHistoryRequest {
-            agent_id: key.agent.into(),
-            task_id: key.task.into(),
-            page_size: 1,
-            ..Default::default()
-        };
+        let (agent_id, task_id) = (key.agent.into(), key.task.into());
+        let message = pb::GetHistoryRequest { agent_id, task_id, page_size: 1, ..Default::default() };
         let mut page = reply(self.client.clone().get_history(self.request(message, None)).await)?;
         page.steps.pop().map(|step| convert::read_step("steps", Some(step), &REPLY_LIMITS)).transpose()
     }

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
-use super::deferred::Key;
-use super::held::Held;
+use super::deferred::{Key, Round};
 use super::message::Id;
+use crate::governed::Held;
 
 const MAX_OPEN: usize = 4_096;
 /// A request is kept at least this long, or a flood of others could free its id.
@@ -16,16 +16,14 @@ const MAX_REPLAYABLE: usize = 256;
 /// How far behind the server a client can be when it resumes a stream.
 const MAX_EVENTS_BEHIND: usize = 1_024;
 
-/// Names one request, where its id may be used again.
+/// Numbers the requests, since a client may use an id again.
 pub(super) type Serial = u64;
 
 pub(super) enum State {
     /// A call that the server has not got yet. The client's cancellation ends its wait.
     Judging(CancellationToken),
-    Running {
-        held: Box<Held>,
-        may_become_task: bool,
-    },
+    /// A call that the server has got.
+    Running(Box<Held>, Round),
     /// Its answer is a task's state, or with `is_result`, the task's outcome.
     AboutTask {
         key: Key,
@@ -48,6 +46,7 @@ struct Request {
     id: Id,
     state: State,
     opened: Instant,
+    /// The forms of `id` that are compared: see [`Id::exact`] and the methods after it.
     exact: String,
     loose: String,
     truncated: String,
@@ -86,34 +85,26 @@ impl Requests {
             return Err("its id belongs to a request that the server may still answer");
         }
         if self.open.len() >= MAX_OPEN {
-            let is_spare = |one: &Request| {
-                !matches!(one.state, State::Judging(_) | State::Running { .. })
+            let is_evictable = |one: &Request| {
+                !matches!(one.state, State::Judging(_) | State::Running(..))
                     && (!self.has_called || one.opened.elapsed() > ANSWER_TIME)
             };
-            let spare = self.open.iter().position(is_spare).ok_or("too many requests have no answer yet")?;
-            self.open.remove(spare);
+            let oldest =
+                self.open.iter().position(is_evictable).ok_or("too many requests have no answer yet")?;
+            self.open.remove(oldest);
         }
         self.last_serial += 1;
-        let (serial, id, events) = (self.last_serial, id.clone(), VecDeque::new());
-        self.open.push_back(Request {
-            serial,
-            id,
-            state,
-            opened: Instant::now(),
-            exact,
-            loose,
-            truncated,
-            events,
-        });
+        let (serial, id, opened, events) = (self.last_serial, id.clone(), Instant::now(), VecDeque::new());
+        self.open.push_back(Request { serial, id, state, opened, exact, loose, truncated, events });
         Ok(serial)
     }
 
-    fn place(&self, serial: Serial) -> Option<usize> {
+    fn index_of(&self, serial: Serial) -> Option<usize> {
         self.open.binary_search_by_key(&serial, |one| one.serial).ok()
     }
 
     fn get(&mut self, serial: Serial) -> Option<&mut Request> {
-        self.place(serial).and_then(|at| self.open.get_mut(at))
+        self.index_of(serial).and_then(|at| self.open.get_mut(at))
     }
 
     pub fn state(&mut self, serial: Serial) -> Option<&mut State> {
@@ -122,17 +113,13 @@ impl Requests {
 
     /// Frees the request's id.
     pub fn close(&mut self, serial: Serial) -> Option<(Id, State)> {
-        self.open.remove(self.place(serial)?).map(|one| (one.id, one.state))
+        self.open.remove(self.index_of(serial)?).map(|one| (one.id, one.state))
     }
 
     /// As `close`, but the id stays taken if the server has the request.
     pub fn abandon(&mut self, serial: Serial) -> Option<(Id, State)> {
-        match self.get(serial)? {
-            one if one.is_sent() => {
-                Some((one.id.clone(), std::mem::replace(&mut one.state, State::Abandoned)))
-            }
-            _ => self.close(serial),
-        }
+        let Some(one) = self.get(serial).filter(|one| one.is_sent()) else { return self.close(serial) };
+        Some((one.id.clone(), std::mem::replace(&mut one.state, State::Abandoned)))
     }
 
     /// The request that an answer with this id is for.
@@ -143,16 +130,11 @@ impl Requests {
         alike().find(|one| one.exact == exact).or_else(|| alike().next()).map(|one| one.serial)
     }
 
-    /// Settles the request that an answer with this id is for. An error `may_be_complaint` about a
-    /// response of the client's that had the same id, and then the true answer is still to come.
-    pub fn answer(
-        &mut self,
-        id: &Id,
-        among: Option<&[Serial]>,
-        may_be_complaint: bool,
-    ) -> Option<(Id, State)> {
+    /// Settles the request that an answer with this id is for. An `ambiguous` error may instead reject
+    /// a response of the client's with the same id. The true answer may then follow, so the id stays taken.
+    pub fn answer(&mut self, id: &Id, among: Option<&[Serial]>, ambiguous: bool) -> Option<(Id, State)> {
         let serial = self.find(id, among)?;
-        if may_be_complaint && self.has_responded { self.abandon(serial) } else { self.close(serial) }
+        if ambiguous && self.has_responded { self.abandon(serial) } else { self.close(serial) }
     }
 
     /// Returns the call if the server has it.
@@ -163,7 +145,7 @@ impl Requests {
             cancelled.cancel();
         }
         match std::mem::replace(&mut request.state, State::Abandoned) {
-            State::Running { held, .. } => Some(held),
+            State::Running(held, _) => Some(held),
             state => {
                 request.state = state;
                 None

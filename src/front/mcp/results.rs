@@ -2,10 +2,10 @@
 //! known request, because any other may be a call's result that nobody has judged.
 
 use super::deferred::{digest, task_key};
+use super::envelope::Envelope;
 use super::message::{Id, code, error_reply, join};
-use super::outline::Outline;
 use super::raw::{self, Members};
-use super::relay::{Fate, Link};
+use super::relay::{Delivery, Relay};
 use super::requests::{Serial, State};
 
 const NOT_JSON: &str = "the server's answer is not valid JSON";
@@ -25,23 +25,25 @@ pub(super) enum Source<'a> {
     Resumed(&'a [Serial]),
 }
 
-pub(super) enum Passage {
+/// What the client gets in place of a frame from the server.
+pub(super) enum FrameEdit {
     Unchanged,
-    /// The client gets these frames instead, which may be none.
+    /// These frames, which may be none.
     Replaced(Vec<String>),
 }
 
-pub(super) enum Change {
-    None,
-    To(String),
-    /// With the reason.
+/// What the client gets in place of one message of that frame.
+pub(super) enum Edit {
+    Unchanged,
+    Replaced(String),
+    /// An error reply with this reason.
     Withhold(String),
     Drop,
 }
 
-impl Link {
-    pub async fn receive(&self, frame: &[u8], source: Source<'_>) -> Passage {
-        // A client may be as lenient as this, so what it could read must be read here.
+impl Relay {
+    pub async fn receive(&self, frame: &[u8], source: Source<'_>) -> FrameEdit {
+        // Some clients accept bad UTF-8, a byte order mark or NaN, so such frames must be judged too.
         let text = String::from_utf8_lossy(frame);
         let (text, mut mended) = (text.trim_start_matches('\u{FEFF}'), None);
         let items = match raw::items(text) {
@@ -49,28 +51,28 @@ impl Link {
             strict => strict,
         };
         let Ok((batch, items)) = items else { return self.receive_unreadable(text, source).await };
-        let (mut changes, mut failures) = (Vec::new(), Vec::new());
+        let (mut edits, mut failures) = (Vec::new(), Vec::new());
         for item in &items {
-            changes.push(match Members::of(item) {
+            edits.push(match Members::of(item) {
                 Some(members) => self.receive_one(item, &members, source).await,
                 None => match self.receive_unreadable(item, source).await {
-                    Passage::Unchanged => Change::None,
-                    Passage::Replaced(replies) => {
+                    FrameEdit::Unchanged => Edit::Unchanged,
+                    FrameEdit::Replaced(replies) => {
                         failures.extend(replies);
-                        Change::Drop
+                        Edit::Drop
                     }
                 },
             });
         }
-        if changes.iter().all(|change| matches!(change, Change::None)) {
-            return Passage::Unchanged;
+        if edits.iter().all(|edit| matches!(edit, Edit::Unchanged)) {
+            return FrameEdit::Unchanged;
         }
-        let shown = items.into_iter().zip(changes).filter_map(|(item, change)| match change {
-            Change::None => Some(item.into()),
-            Change::To(text) => Some(text),
-            Change::Withhold(_) | Change::Drop => None,
+        let shown = items.into_iter().zip(edits).filter_map(|(item, edit)| match edit {
+            Edit::Unchanged => Some(item.into()),
+            Edit::Replaced(text) => Some(text),
+            Edit::Withhold(_) | Edit::Drop => None,
         });
-        Passage::Replaced(join(batch, shown.collect()).into_iter().chain(failures).collect())
+        FrameEdit::Replaced(join(batch, shown.collect()).into_iter().chain(failures).collect())
     }
 
     /// A connection that has never carried a call has no result to hide.
@@ -78,92 +80,86 @@ impl Link {
         matches!(source, Source::Lines) && !self.requests.lock().has_called
     }
 
-    async fn receive_unreadable(&self, text: &str, source: Source<'_>) -> Passage {
+    async fn receive_unreadable(&self, text: &str, source: Source<'_>) -> FrameEdit {
         if !resembles_answer(text) {
-            return Passage::Unchanged;
+            return FrameEdit::Unchanged;
         }
-        let outline = Outline::of(text.as_bytes());
+        let envelope = Envelope::of(text.as_bytes());
         if self.is_harmless(source) && !text.contains("taskId") {
-            for id in outline.answered().unwrap_or_default() {
+            for id in envelope.answered().unwrap_or_default() {
                 self.requests.lock().answer(&id, None, false);
             }
-            return Passage::Unchanged;
+            return FrameEdit::Unchanged;
         }
-        if outline.begins_as_message() {
-            return Passage::Replaced(self.lose(&outline, source, NOT_JSON).await);
+        if envelope.begins_as_message() {
+            return FrameEdit::Replaced(self.drop_frame(&envelope, source, NOT_JSON).await);
         }
         tracing::warn!("the server sent text that is no message but may hold a result; it is dropped");
-        Passage::Replaced(Vec::new())
+        FrameEdit::Replaced(Vec::new())
     }
 
     /// For a frame that cannot be passed on: an error reply for each request that may be waiting on it.
-    pub async fn lose(&self, outline: &Outline, source: Source<'_>, why: &str) -> Vec<String> {
+    pub async fn drop_frame(&self, envelope: &Envelope, source: Source<'_>, why: &str) -> Vec<String> {
         tracing::warn!("{why}");
         let serials = {
             let requests = self.requests.lock();
-            match (outline.answered(), source) {
+            match (envelope.answered(), source) {
                 (Some(ids), _) => ids.iter().filter_map(|id| requests.find(id, source.only())).collect(),
                 (None, Source::Lines) => requests.sent(),
                 (None, Source::Failure(due) | Source::Response(due) | Source::Resumed(due)) => due.to_vec(),
             }
         };
-        self.fail(&serials, why, Fate::Unknown).await
+        self.fail(&serials, why, Delivery::Unknown).await
     }
 
-    async fn receive_one(&self, text: &str, members: &Members<'_>, source: Source<'_>) -> Change {
+    async fn receive_one(&self, text: &str, members: &Members<'_>, source: Source<'_>) -> Edit {
         let has_result = members.has("result");
         let is_answer = has_result
             || members.has("error")
             || !members.has("method") && members.get("result").or(members.get("error")).is_some();
         if !is_answer {
-            let is_news =
-                members.text("method").is_some_and(|method| method.starts_with("notifications/tasks"));
-            let Some(task) = members.get("params").filter(|_| is_news) else { return Change::None };
+            let is_status = members.text("method").unwrap_or_default().starts_with("notifications/tasks");
+            let Some(task) = members.get("params").filter(|_| is_status) else { return Edit::Unchanged };
             let id = Members::of(task).and_then(|task| task.text("taskId"));
-            return self.task_news(text, task, &task_key(&self.scope, id.as_deref())).await;
+            return self.task_status(text, task, &task_key(&self.scope, id.as_deref())).await;
         }
         let id = members.get("id").and_then(Id::of);
-        let may_be_complaint = !has_result && !matches!(source, Source::Failure(_));
-        let request =
-            id.as_ref().and_then(|id| self.requests.lock().answer(id, source.only(), may_be_complaint));
+        let ambiguous = !has_result && !matches!(source, Source::Failure(_));
+        let request = id.as_ref().and_then(|id| self.requests.lock().answer(id, source.only(), ambiguous));
         let Some((asked_id, state)) = request else { return self.unmatched(text, id, has_result, source) };
-        let change = match state {
-            State::Running { held, may_become_task } => {
-                self.call_answered(*held, text, members, may_become_task).await
-            }
+        let edit = match state {
+            State::Running(held, round) => self.call_answered(*held, round, text, members).await,
             State::AboutTask { key, is_result: true } => self.finish_task(&key, text, members).await,
             State::AboutTask { key, is_result: false } => {
-                self.task_news(text, members.get("result").unwrap_or_default(), &key).await
+                self.task_status(text, members.get("result").unwrap_or_default(), &key).await
             }
-            State::Abandoned => Change::Drop,
-            State::Judging(_) | State::Other => Change::None,
+            State::Abandoned => Edit::Drop,
+            State::Judging(_) | State::Other => Edit::Unchanged,
         };
-        match change {
-            Change::Withhold(why) => Change::To(error_reply(Some(&asked_id), code::INTERNAL_ERROR, &why)),
-            Change::None if !matches!(source, Source::Lines) && !self.scope.is_empty() => {
+        match edit {
+            Edit::Withhold(why) => Edit::Replaced(error_reply(Some(&asked_id), code::INTERNAL_ERROR, &why)),
+            Edit::Unchanged if !matches!(source, Source::Lines) && !self.scope.is_empty() => {
                 let digest = digest(text.as_bytes());
                 self.requests.lock().allow_replay(digest);
-                Change::None
+                Edit::Unchanged
             }
-            change => change,
+            edit => edit,
         }
     }
 
-    fn unmatched(&self, text: &str, id: Option<Id>, has_result: bool, source: Source<'_>) -> Change {
+    fn unmatched(&self, text: &str, id: Option<Id>, has_result: bool, source: Source<'_>) -> Edit {
         // A server that refuses a message may not know its id, and some make one up.
         let is_refusal = !has_result && (id.is_none() || matches!(source, Source::Failure(_)));
         if is_refusal || self.is_harmless(source) {
-            return Change::None;
+            return Edit::Unchanged;
         }
         if let (Source::Resumed(_), Some(id)) = (source, id) {
             let digest = digest(text.as_bytes());
-            return match self.requests.lock().may_replay(&digest) {
-                true => Change::None,
-                false => Change::To(error_reply(Some(&id), code::INTERNAL_ERROR, NOT_AGAIN)),
-            };
+            let refusal = || Edit::Replaced(error_reply(Some(&id), code::INTERNAL_ERROR, NOT_AGAIN));
+            return if self.requests.lock().may_replay(&digest) { Edit::Unchanged } else { refusal() };
         }
         tracing::warn!("the server sent an answer to no open request; it is dropped");
-        Change::Drop
+        Edit::Drop
     }
 }
 
@@ -175,6 +171,10 @@ impl<'a> Source<'a> {
             Self::Lines | Self::Response(_) => None,
         }
     }
+}
+
+pub(super) fn too_long(limit: usize) -> String {
+    format!("the server sent a message past the limit of {limit} bytes (--max-message-bytes)")
 }
 
 /// Whether text that is no message may be an answer, or one line of an answer.

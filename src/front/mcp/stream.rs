@@ -18,17 +18,17 @@ use tokio_util::task::TaskTracker;
 use super::child::{Child, Program};
 use super::lines::{Line, Lines};
 use super::message::{self, Frame, Malformed, join};
-use super::relay::{Arrival, Link, Verdict, Waiting};
-use super::results::{Passage, Source};
+use super::relay::{Disposition, FrameContext, Relay, WaitingCall};
+use super::results::{FrameEdit, Source, too_long};
 use super::{GRACE, Proxy};
 
 const MAX_CONNECTIONS: usize = 256;
 /// Lines that wait for a slow reader. Past this, the writer is made to wait.
 const QUEUED_LINES: usize = 4;
 /// How long a server has to answer the open requests, once the client has finished sending.
-const LAST_ANSWERS: Duration = Duration::from_secs(10);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a server has to exit once its input is closed, or to be read out once it has exited.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Reader = Box<dyn AsyncRead + Send + Unpin>;
 type Writer = Box<dyn AsyncWrite + Send + Unpin>;
@@ -43,19 +43,17 @@ pub(crate) enum Upstream {
 impl Upstream {
     async fn open(&self) -> Result<(Option<Child>, Reader, Writer), String> {
         match self {
-            Self::Program(program) => match program.start() {
-                Ok((child, output, input)) => Ok((Some(child), Box::new(output), Box::new(input))),
-                Err(error) => {
-                    Err(format!("the upstream server {:?} cannot be started: {error}", program.name))
-                }
-            },
+            Self::Program(program) => {
+                let failed =
+                    |error| format!("the upstream server {:?} cannot be started: {error}", program.name);
+                let (child, output, input) = program.start().map_err(failed)?;
+                Ok((Some(child), Box::new(output), Box::new(input)))
+            }
             Self::Tcp(address) => {
                 let connected =
                     timeout(GRACE, TcpStream::connect(address)).await.unwrap_or_else(|late| Err(late.into()));
-                let socket = connected.map_err(|error| {
-                    format!("the upstream server at {address} cannot be reached: {error}")
-                })?;
-                let (output, input) = halves(socket);
+                let failed = |error| format!("the upstream server at {address} cannot be reached: {error}");
+                let (output, input) = halves(connected.map_err(failed)?);
                 Ok((None, output, input))
             }
         }
@@ -70,39 +68,38 @@ fn halves(socket: TcpStream) -> (Reader, Writer) {
 
 /// Serves the one client on standard input and output. An error says how the server failed.
 pub(crate) async fn serve_stdio(proxy: &Arc<Proxy>, upstream: &Upstream) -> Result<(), String> {
-    relay(proxy, upstream, Box::new(tokio::io::stdin()), Box::new(tokio::io::stdout())).await
+    serve_one(proxy, upstream, (Box::new(tokio::io::stdin()), Box::new(tokio::io::stdout()))).await
 }
 
 /// Gives each client a connection of its own to the server, until the proxy stops.
 pub(crate) async fn serve_tcp(proxy: &Arc<Proxy>, upstream: Upstream, listener: TcpListener) {
-    let (upstream, places) = (Arc::new(upstream), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-    let next = || async { (Arc::clone(&places).acquire_owned().await, listener.accept().await) };
-    while let Some((place, accepted)) = proxy.stop.run_until_cancelled(next()).await {
-        let Ok((socket, _)) =
-            accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept a connection"))
-        else {
+    let (upstream, permits) = (Arc::new(upstream), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let next = || async { (Arc::clone(&permits).acquire_owned().await, listener.accept().await) };
+    while let Some((permit, accepted)) = proxy.stop.run_until_cancelled(next()).await {
+        let accepted = accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept a connection"));
+        let Ok((socket, _)) = accepted else {
             sleep(Duration::from_millis(50)).await;
             continue;
         };
-        let (own, upstream, (reader, writer)) = (Arc::clone(proxy), Arc::clone(&upstream), halves(socket));
-        proxy.work.spawn(async move {
-            if let Err(failure) = relay(&own, &upstream, reader, writer).await {
+        let (own, upstream, client) = (Arc::clone(proxy), Arc::clone(&upstream), halves(socket));
+        proxy.governor.work.spawn(async move {
+            if let Err(failure) = serve_one(&own, &upstream, client).await {
                 tracing::warn!("{failure}");
             }
-            drop(place);
+            drop(permit);
         });
     }
 }
 
 /// The sending end of a stream.
 #[derive(Clone)]
-struct Outlet {
+struct LineSender {
     lines: mpsc::Sender<Bytes>,
     /// Once cancelled, nobody waits for a reader that has stalled.
     over: CancellationToken,
 }
 
-impl Outlet {
+impl LineSender {
     /// The stream is closed when the last clone is dropped.
     fn new(mut writer: Writer, over: &CancellationToken) -> (Self, tokio::task::JoinHandle<()>) {
         let (lines, mut queue) = mpsc::channel::<Bytes>(QUEUED_LINES);
@@ -131,9 +128,9 @@ impl Outlet {
 /// What carries the client's lines to the server.
 #[derive(Clone)]
 struct Inbound {
-    link: Arc<Link>,
-    to_client: Outlet,
-    to_server: Outlet,
+    relay: Arc<Relay>,
+    to_client: LineSender,
+    to_server: LineSender,
     waits: TaskTracker,
     /// No more is taken from the client, and no approval is waited for.
     closing: CancellationToken,
@@ -141,9 +138,8 @@ struct Inbound {
 
 impl Inbound {
     async fn run(self, client: Reader) {
-        let limit = self.link.proxy.settings.message_bytes;
-        let arrival =
-            Arrival { task: Arc::clone(&self.link.proxy.tasks.own), revision: None, traceparent: None };
+        let (limit, task) = (self.relay.proxy.settings.message_bytes, &self.relay.proxy.tasks.own);
+        let context = FrameContext { task: Arc::clone(task), revision: None, traceparent: None };
         let mut lines = FramedRead::new(client, Lines::new(limit));
         while let Some(Some(Ok(line))) = self.closing.run_until_cancelled(lines.next()).await {
             let refusal = match line {
@@ -152,17 +148,17 @@ impl Inbound {
                 Line::Whole(line) if line.ends_with(b" HTTP/1.1\r\n") => break,
                 Line::Whole(line) => match message::parse_line(&line).and_then(Frame::answerable) {
                     Ok(frame) => {
-                        let mut verdicts = Vec::new();
+                        let mut dispositions = Vec::new();
                         for message in frame.messages {
-                            verdicts.push(self.link.admit(message, &arrival).await);
+                            dispositions.push(self.relay.admit(message, &context).await);
                         }
-                        self.deliver(frame.batch, verdicts, Some(line)).await;
+                        self.deliver(frame.batch, dispositions, Some(line)).await;
                         continue;
                     }
                     Err(malformed) => malformed,
                 },
-                Line::TooLong(outline) => {
-                    Malformed { id: outline.request_id(), ..Malformed::too_long(limit) }
+                Line::TooLong(envelope) => {
+                    Malformed { id: envelope.request_id(), ..Malformed::too_long(limit) }
                 }
             };
             tracing::warn!("a message from the client was refused: {refusal}");
@@ -175,50 +171,47 @@ impl Inbound {
     }
 
     /// `line` is what the server gets if every message passes unchanged.
-    async fn deliver(&self, batch: bool, verdicts: Vec<Verdict>, line: Option<Bytes>) {
+    async fn deliver(&self, batch: bool, dispositions: Vec<Disposition>, line: Option<Bytes>) {
         let is_intact =
-            verdicts.iter().all(|verdict| matches!(verdict, Verdict::Forward(one) if !one.is_changed));
+            dispositions.iter().all(|one| matches!(one, Disposition::Forward { is_changed: false, .. }));
         if let Some(line) = line.filter(|line| is_intact && line.ends_with(b"\n")) {
             return self.to_server.send(line).await;
         }
         let (mut forwarded, mut replies) = (Vec::new(), Vec::new());
-        for verdict in verdicts {
-            match verdict {
-                Verdict::Forward(forward) => forwarded.push(forward.text),
-                Verdict::Refuse(reply) => replies.extend(reply),
-                Verdict::Wait(waiting) => self.wait_aside(batch, *waiting),
+        for disposition in dispositions {
+            match disposition {
+                Disposition::Forward { text, .. } => forwarded.push(text),
+                Disposition::Refuse(reply) => replies.extend(reply),
+                Disposition::Wait(waiting) => self.wait_in_background(batch, *waiting),
             }
         }
         self.to_client.send_all(join(batch, replies)).await;
         self.to_server.send_all(join(batch, forwarded)).await;
     }
 
-    fn wait_aside(&self, batch: bool, waiting: Waiting) {
+    fn wait_in_background(&self, batch: bool, waiting: WaitingCall) {
         let own = self.clone();
         self.waits.spawn(async move {
-            let verdict = own.link.wait(waiting, &own.closing).await;
-            own.deliver(batch, vec![verdict], None).await;
+            let disposition = own.relay.wait(waiting, &own.closing).await;
+            own.deliver(batch, vec![disposition], None).await;
         });
     }
 }
 
 /// Carries the server's lines to the client.
-async fn outbound(link: Arc<Link>, server: Reader, to_client: Outlet) {
-    let limit = link.proxy.settings.message_bytes;
+async fn outbound(relay: Arc<Relay>, server: Reader, to_client: LineSender) {
+    let limit = relay.proxy.settings.message_bytes;
     let mut lines = FramedRead::new(server, Lines::new(limit));
     while let Some(Some(Ok(line))) = to_client.over.run_until_cancelled(lines.next()).await {
         match line {
-            Line::Whole(line) => match link.receive(&line, Source::Lines).await {
-                Passage::Unchanged if line.ends_with(b"\n") => to_client.send(line).await,
+            Line::Whole(line) => match relay.receive(&line, Source::Lines).await {
+                FrameEdit::Unchanged if line.ends_with(b"\n") => to_client.send(line).await,
                 // The server died in mid-line, and the error that follows needs a line of its own.
-                Passage::Unchanged => to_client.send([&line, &b"\n"[..]].concat().into()).await,
-                Passage::Replaced(frames) => to_client.send_all(frames).await,
+                FrameEdit::Unchanged => to_client.send([&line, &b"\n"[..]].concat().into()).await,
+                FrameEdit::Replaced(frames) => to_client.send_all(frames).await,
             },
-            Line::TooLong(outline) => {
-                let why = format!(
-                    "the server sent a message past the limit of {limit} bytes (--max-message-bytes)"
-                );
-                to_client.send_all(link.lose(&outline, Source::Lines, &why).await).await;
+            Line::TooLong(envelope) => {
+                to_client.send_all(relay.drop_frame(&envelope, Source::Lines, &too_long(limit)).await).await;
             }
         }
     }
@@ -231,20 +224,15 @@ async fn exit_of(child: &mut Option<Child>) -> Option<ExitStatus> {
     }
 }
 
-async fn relay(
-    proxy: &Arc<Proxy>,
-    upstream: &Upstream,
-    client: Reader,
-    client_writer: Writer,
-) -> Result<(), String> {
+async fn serve_one(proxy: &Arc<Proxy>, upstream: &Upstream, client: (Reader, Writer)) -> Result<(), String> {
     let (mut child, server, server_writer) = upstream.open().await?;
     // Each connection may have a server of its own, which numbers its MCP tasks as the others do.
-    let link = Link::new(proxy, &uuid::Uuid::new_v4().to_string());
+    let relay = Relay::new(proxy, &uuid::Uuid::new_v4().to_string());
     let (over, closing) = (CancellationToken::new(), proxy.stop.child_token());
-    let (to_client, writing_to_client) = Outlet::new(client_writer, &over);
-    let (to_server, writing_to_server) = Outlet::new(server_writer, &over);
+    let (to_client, writing_to_client) = LineSender::new(client.1, &over);
+    let (to_server, writing_to_server) = LineSender::new(server_writer, &over);
     let inbound = Inbound {
-        link: Arc::clone(&link),
+        relay: Arc::clone(&relay),
         to_client: to_client.clone(),
         to_server,
         waits: TaskTracker::new(),
@@ -252,15 +240,15 @@ async fn relay(
     };
     // Both run to their ends as tasks, because a step that is being recorded must not be dropped.
     let (reading_client, reading_server) = (TaskTracker::new(), TaskTracker::new());
-    reading_client.spawn(inbound.run(client));
-    reading_server.spawn(outbound(Arc::clone(&link), server, to_client.clone()));
+    reading_client.spawn(inbound.run(client.0));
+    reading_server.spawn(outbound(Arc::clone(&relay), server, to_client.clone()));
     reading_client.close();
     reading_server.close();
 
     let mut client_has_left = pin!(async {
         reading_client.wait().await;
-        let patience = if link.requests.lock().awaits_answers() { LAST_ANSWERS } else { LAST_WORDS };
-        sleep(patience).await;
+        let time = if relay.requests.lock().awaits_answers() { ANSWER_TIMEOUT } else { EXIT_TIMEOUT };
+        sleep(time).await;
     });
     let (server_left, status) = tokio::select! {
         () = proxy.stop.cancelled() => (false, None),
@@ -268,20 +256,20 @@ async fn relay(
         () = &mut client_has_left => (false, None),
         status = exit_of(&mut child) => (true, status),
         () = reading_server.wait() => match &mut child {
-            Some(child) => (true, timeout(LAST_WORDS, child.exited()).await.ok().flatten()),
+            Some(child) => (true, timeout(EXIT_TIMEOUT, child.exited()).await.ok().flatten()),
             None => (true, None),
         },
     };
-    let was_asked = closing.is_cancelled();
+    let was_closing = closing.is_cancelled();
     closing.cancel();
     if let Some(child) = child {
         child.end().await;
     }
     if server_left {
-        proxy.stop.run_until_cancelled(timeout(LAST_ANSWERS, reading_server.wait())).await;
+        proxy.stop.run_until_cancelled(timeout(ANSWER_TIMEOUT, reading_server.wait())).await;
     }
     writing_to_server.abort();
-    let _ = timeout(LAST_WORDS, reading_client.wait()).await;
+    let _ = timeout(EXIT_TIMEOUT, reading_client.wait()).await;
     over.cancel();
     tokio::join!(reading_client.wait(), reading_server.wait());
 
@@ -290,13 +278,13 @@ async fn relay(
         (true, None) => "the upstream server closed the connection".into(),
         (false, _) => "the connection closed before the server answered".into(),
     };
-    let unanswered = link.fail_all(&why).await;
+    let unanswered = relay.fail_all(&why).await;
     let is_clean =
-        status.map_or(was_asked, |status| status.success() && (was_asked || unanswered.is_empty()));
-    let farewell = async move {
-        Outlet { over: CancellationToken::new(), lines: to_client.lines }.send_all(unanswered).await;
+        status.map_or(was_closing, |status| status.success() && (was_closing || unanswered.is_empty()));
+    let flush = async move {
+        LineSender { over: CancellationToken::new(), lines: to_client.lines }.send_all(unanswered).await;
         let _ = writing_to_client.await;
     };
-    let _ = timeout(if proxy.stop.is_cancelled() { LAST_WORDS } else { LAST_ANSWERS }, farewell).await;
+    let _ = timeout(if proxy.stop.is_cancelled() { EXIT_TIMEOUT } else { ANSWER_TIMEOUT }, flush).await;
     if server_left && !is_clean { Err(why) } else { Ok(()) }
 }

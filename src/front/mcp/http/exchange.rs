@@ -15,9 +15,9 @@ use tokio_util::sync::CancellationToken;
 use super::{Gateway, headers, json};
 use crate::front::mcp::deferred::digest;
 use crate::front::mcp::message::{self, Frame, code, error_reply, join};
-use crate::front::mcp::relay::{Arrival, Fate, Link, Verdict, Waiting};
+use crate::front::mcp::relay::{Delivery, Disposition, FrameContext, Relay, WaitingCall};
 use crate::front::mcp::requests::Serial;
-use crate::front::mcp::results::{Passage, Source};
+use crate::front::mcp::results::{FrameEdit, Source, too_long};
 use crate::front::mcp::sse::{Event, Events};
 use crate::front::mcp::{GRACE, raw};
 
@@ -29,8 +29,8 @@ type Sink = mpsc::Sender<Result<Bytes, Infallible>>;
 
 pub(super) struct Exchange {
     gateway: Arc<Gateway>,
-    link: Arc<Link>,
-    arrival: Arrival,
+    relay: Arc<Relay>,
+    context: FrameContext,
     method: Method,
     /// For the server.
     headers: HeaderMap,
@@ -44,25 +44,25 @@ pub(super) struct Exchange {
     resumed: Option<Vec<Serial>>,
     /// The proxy's own answers, which go out with the server's.
     replies: Vec<String>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Exchange {
     pub fn new(
         gateway: Arc<Gateway>,
-        link: Arc<Link>,
-        arrival: Arrival,
+        relay: Arc<Relay>,
+        context: FrameContext,
         method: Method,
         headers: HeaderMap,
-        _place: OwnedSemaphorePermit,
+        _permit: OwnedSemaphorePermit,
     ) -> Self {
         let (client_left, due, replies) = (CancellationToken::new(), Vec::new(), Vec::new());
         let last_event = headers::last_event_id(&headers).filter(|_| method == Method::GET);
-        let resumed = last_event.map(|id| link.requests.lock().due_after(&digest(&id)));
+        let resumed = last_event.map(|id| relay.requests.lock().due_after(&digest(&id)));
         Self {
             gateway,
-            link,
-            arrival,
+            relay,
+            context,
             method,
             headers,
             client_left,
@@ -71,7 +71,7 @@ impl Exchange {
             due,
             resumed,
             replies,
-            _place,
+            _permit,
         }
     }
 
@@ -97,23 +97,23 @@ impl Exchange {
     async fn admit(&mut self, frame: Frame, bytes: Bytes) -> Option<Bytes> {
         self.batch = frame.batch;
         self.initializes = frame.messages.iter().any(|one| one.method.as_deref() == Some("initialize"));
-        let mut verdicts = Vec::new();
+        let mut dispositions = Vec::new();
         for message in frame.messages {
-            verdicts.push(self.link.admit(message, &self.arrival).await);
+            dispositions.push(self.relay.admit(message, &self.context).await);
         }
         let (mut texts, mut is_intact) = (Vec::new(), true);
-        for mut verdict in verdicts {
+        for mut disposition in dispositions {
             loop {
-                match verdict {
-                    Verdict::Wait(waiting) => verdict = self.wait(*waiting).await,
-                    Verdict::Refuse(reply) => {
+                match disposition {
+                    Disposition::Wait(waiting) => disposition = self.wait(*waiting).await,
+                    Disposition::Refuse(reply) => {
                         is_intact = false;
                         break self.replies.extend(reply);
                     }
-                    Verdict::Forward(forward) => {
-                        is_intact &= !forward.is_changed;
-                        self.due.extend(forward.serial);
-                        break texts.push(forward.text);
+                    Disposition::Forward { text, is_changed, serial } => {
+                        is_intact &= !is_changed;
+                        self.due.extend(serial);
+                        break texts.push(text);
                     }
                 }
             }
@@ -129,25 +129,25 @@ impl Exchange {
         Some(body.into())
     }
 
-    async fn wait(&self, waiting: Waiting) -> Verdict {
-        let gone = self.link.proxy.stop.child_token();
-        let mut verdict = std::pin::pin!(self.link.wait(waiting, &gone));
-        if let Some(verdict) = self.client_left.run_until_cancelled(&mut verdict).await {
-            return verdict;
+    async fn wait(&self, waiting: WaitingCall) -> Disposition {
+        let gone = self.relay.proxy.stop.child_token();
+        let mut disposition = std::pin::pin!(self.relay.wait(waiting, &gone));
+        if let Some(disposition) = self.client_left.run_until_cancelled(&mut disposition).await {
+            return disposition;
         }
         gone.cancel();
-        verdict.await
+        disposition.await
     }
 
-    /// Completes when the proxy is stopping and this exchange has had its time.
+    /// Completes when the proxy is stopping and this exchange's grace period is over.
     async fn cut_off(&self) {
-        self.link.proxy.stop.cancelled().await;
+        self.relay.proxy.stop.cancelled().await;
         if self.method == Method::POST {
             tokio::time::sleep(GRACE).await;
         }
     }
 
-    async fn unless_left<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    async fn unless_interrupted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             outcome = self.client_left.run_until_cancelled(work) => outcome,
             () = self.cut_off() => None,
@@ -160,24 +160,22 @@ impl Exchange {
         if let Some(body) = body {
             request = request.body(body);
         }
-        let response = match self.unless_left(request.send()).await {
+        let response = match self.unless_interrupted(request.send()).await {
             Some(Ok(response)) => response,
             Some(Err(error)) => {
-                let fate = if error.is_connect() { Fate::NeverSent } else { Fate::Unknown };
-                return Err(self.fail(&format!("the upstream server failed: {}", cause(error)), fate).await);
+                let delivery = if error.is_connect() { Delivery::NeverSent } else { Delivery::Unknown };
+                return Err(self.fail(&why_failed(error), delivery).await);
             }
-            None => return Err(self.fail(CLOSED, Fate::Unknown).await),
+            None => return Err(self.fail(CLOSED, Delivery::Unknown).await),
         };
         // A client that followed a redirect would make its calls past the proxy.
         if response.status().is_redirection() {
-            return Err(self
-                .fail("the upstream server redirects; give --upstream its final URL", Fate::Refused)
-                .await);
+            let why = "the upstream server redirects; give --upstream its final URL";
+            return Err(self.fail(why, Delivery::Refused).await);
         }
         if headers::is_encoded(response.headers()) {
-            return Err(self
-                .fail("the upstream server compressed its answer without being asked", Fate::Unknown)
-                .await);
+            let why = "the upstream server compressed its answer without being asked";
+            return Err(self.fail(why, Delivery::Unknown).await);
         }
         if response.status().is_success() {
             let issued = response.headers().get(headers::SESSION_ID);
@@ -187,8 +185,8 @@ impl Exchange {
             if let Some(session) = issued.and_then(|id| id.to_str().ok()).filter(|id| !id.is_empty()) {
                 sessions.issue(proxy, session).await;
             }
-            if self.method == Method::DELETE && !self.link.scope.is_empty() {
-                self.arrival.task.leave();
+            if self.method == Method::DELETE && !self.relay.scope.is_empty() {
+                proxy.tasks.leave(&self.context.task);
             }
         }
         Ok(response)
@@ -201,11 +199,11 @@ impl Exchange {
         }
     }
 
-    async fn fail(&mut self, why: &str, fate: Fate) -> Response {
+    async fn fail(&mut self, why: &str, delivery: Delivery) -> Response {
         if why != CLOSED {
             tracing::warn!("{why}");
         }
-        self.replies.extend(self.link.fail(&self.due, why, fate).await);
+        self.replies.extend(self.relay.fail(&self.due, why, delivery).await);
         if self.replies.is_empty() {
             self.replies.push(error_reply(None, code::INTERNAL_ERROR, &format!("Pathwarden: {why}")));
         }
@@ -220,37 +218,29 @@ impl Exchange {
         }
     }
 
-    fn too_long(&self) -> String {
-        let limit = self.link.proxy.settings.message_bytes;
-        format!("the server sent a message past the limit of {limit} bytes (--max-message-bytes)")
-    }
-
     async fn pass_body(&mut self, mut upstream: reqwest::Response) -> Response {
         let (status, head) = (upstream.status(), headers::for_client(upstream.headers()));
+        let limit = self.relay.proxy.settings.message_bytes;
         let read = async {
             let mut body = Vec::new();
-            while let Some(chunk) = upstream
-                .chunk()
-                .await
-                .map_err(|error| format!("the upstream server failed: {}", cause(error)))?
-            {
-                if body.len() + chunk.len() > self.link.proxy.settings.message_bytes {
-                    return Err(self.too_long());
+            while let Some(chunk) = upstream.chunk().await.map_err(why_failed)? {
+                if body.len() + chunk.len() > limit {
+                    return Err(too_long(limit));
                 }
                 body.extend_from_slice(&chunk);
             }
             Ok(body)
         };
-        let mut body = match self.unless_left(read).await.unwrap_or_else(|| Err(CLOSED.into())) {
+        let mut body = match self.unless_interrupted(read).await.unwrap_or_else(|| Err(CLOSED.into())) {
             Ok(body) => body,
-            Err(why) => return self.fail(&why, Fate::Unknown).await,
+            Err(why) => return self.fail(&why, Delivery::Unknown).await,
         };
-        if let Passage::Replaced(frames) = self.link.receive(&body, self.source(status)).await {
+        if let FrameEdit::Replaced(frames) = self.relay.receive(&body, self.source(status)).await {
             body = join(frames.len() > 1, frames).unwrap_or_default().into_bytes();
         }
         let why = format!("the server's response ({status}) held no answer");
-        let fate = if status.is_client_error() { Fate::Refused } else { Fate::Unknown };
-        let unanswered = self.link.fail(&self.due, &why, fate).await;
+        let delivery = if status.is_client_error() { Delivery::Refused } else { Delivery::Unknown };
+        let unanswered = self.relay.fail(&self.due, &why, delivery).await;
         if !status.is_success() || (self.replies.is_empty() && unanswered.is_empty()) {
             return respond_with(status, head, body.into());
         }
@@ -263,11 +253,8 @@ impl Exchange {
     async fn pass_events(mut self, upstream: reqwest::Response, respond: oneshot::Sender<Response>) {
         let (sink, queue) = mpsc::channel(1);
         let head = headers::for_client(upstream.headers());
-        let _ = respond.send(respond_with(
-            upstream.status(),
-            head,
-            Body::from_stream(ReceiverStream::new(queue)),
-        ));
+        let body = Body::from_stream(ReceiverStream::new(queue));
+        let _ = respond.send(respond_with(upstream.status(), head, body));
         let replies = std::mem::take(&mut self.replies);
         self.send_all(&sink, replies).await;
         let mut has_ids = false;
@@ -276,18 +263,18 @@ impl Exchange {
                 tracing::warn!("{why}");
                 why
             }
-            Ok(()) if has_ids && !self.link.scope.is_empty() && self.has_unanswered() => {
+            Ok(()) if has_ids && !self.relay.scope.is_empty() && self.has_unanswered() => {
                 drop(sink);
-                self.link.proxy.stop.run_until_cancelled(self.await_resumption()).await;
-                return drop(self.link.fail(&self.due, CLOSED, Fate::Unknown).await);
+                self.relay.proxy.stop.run_until_cancelled(self.await_resumption()).await;
+                return drop(self.relay.fail(&self.due, CLOSED, Delivery::Unknown).await);
             }
             Ok(()) => CLOSED.into(),
         };
-        self.send_all(&sink, self.link.fail(&self.due, &why, Fate::Unknown).await).await;
+        self.send_all(&sink, self.relay.fail(&self.due, &why, Delivery::Unknown).await).await;
     }
 
     fn has_unanswered(&self) -> bool {
-        let mut requests = self.link.requests.lock();
+        let mut requests = self.relay.requests.lock();
         self.due.iter().any(|&serial| requests.state(serial).is_some_and(|state| state.awaits_answer()))
     }
 
@@ -299,16 +286,12 @@ impl Exchange {
     }
 
     /// Passes each event on as soon as it is whole, until either side closes.
-    async fn pump(
-        &self,
-        mut upstream: reqwest::Response,
-        sink: &Sink,
-        has_ids: &mut bool,
-    ) -> Result<(), String> {
+    async fn pump(&self, mut from: reqwest::Response, sink: &Sink, has_ids: &mut bool) -> Result<(), String> {
+        let limit = self.relay.proxy.settings.message_bytes;
         let (mut events, mut cut_off) = (Events::default(), std::pin::pin!(self.cut_off()));
         loop {
             let chunk = tokio::select! {
-                chunk = upstream.chunk() => chunk.map_err(|error| format!("the upstream server failed: {}", cause(error)))?,
+                chunk = from.chunk() => chunk.map_err(why_failed)?,
                 () = sink.closed() => return Ok(()),
                 () = &mut cut_off => return Ok(()),
             };
@@ -317,11 +300,11 @@ impl Exchange {
                 if let Some(id) = event.id() {
                     *has_ids = true;
                     let due = self.resumed.as_ref().unwrap_or(&self.due);
-                    self.link.requests.lock().note_event(due, digest(id.trim_ascii()));
+                    self.relay.requests.lock().note_event(due, digest(id.trim_ascii()));
                 }
-                match self.link.receive(&event.data(), self.source(upstream.status())).await {
-                    Passage::Unchanged => self.send(sink, event).await,
-                    Passage::Replaced(mut frames) => {
+                match self.relay.receive(&event.data(), self.source(from.status())).await {
+                    FrameEdit::Unchanged => self.send(sink, event).await,
+                    FrameEdit::Replaced(mut frames) => {
                         self.send(sink, event.with_data(frames.pop().as_deref())).await;
                         self.send_all(sink, frames).await;
                     }
@@ -329,9 +312,7 @@ impl Exchange {
             }
             match chunk {
                 None => return Ok(()),
-                Some(_) if events.held_back() > self.link.proxy.settings.message_bytes => {
-                    return Err(self.too_long());
-                }
+                Some(_) if events.held_back() > limit => return Err(too_long(limit)),
                 Some(_) => {}
             }
         }
@@ -358,7 +339,7 @@ fn respond_with(status: StatusCode, head: HeaderMap, body: Body) -> Response {
     response
 }
 
-/// The innermost error, which never holds the URL and any secret in it.
-fn cause(error: reqwest::Error) -> String {
-    anyhow::Error::from(error.without_url()).root_cause().to_string()
+/// Names only the innermost error, which never holds the URL and any secret in it.
+fn why_failed(error: reqwest::Error) -> String {
+    format!("the upstream server failed: {}", anyhow::Error::from(error.without_url()).root_cause())
 }

@@ -13,7 +13,7 @@ pub(super) const TASK_ID: &str = "x-pathwarden-task-id";
 const NAME: &str = "mcp-name";
 
 /// These describe one connection, or a body that may be changed.
-const OWN_TO_A_HOP: &[&str] = &[
+const HOP_BY_HOP: &[&str] = &[
     "connection",
     "content-length",
     "expect",
@@ -49,34 +49,25 @@ pub(super) fn has_type(headers: &HeaderMap, wanted: &str) -> bool {
 }
 
 pub(super) fn is_encoded(headers: &HeaderMap) -> bool {
-    headers
-        .get_all(CONTENT_ENCODING)
-        .iter()
-        .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
+    let codings = headers.get_all(CONTENT_ENCODING);
+    codings.iter().any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
 }
 
 /// A server that unpacked the body, or read it in another character set, could find another call in it.
 pub(super) fn check_body_form(headers: &HeaderMap) -> Result<(), Refusal> {
-    let given = only(headers, CONTENT_TYPE.as_str())?
-        .unwrap_or_default()
-        .to_ascii_lowercase()
-        .replace([' ', '"'], "");
+    let given = only(headers, CONTENT_TYPE.as_str())?.unwrap_or_default();
+    let given = given.to_ascii_lowercase().replace([' ', '"'], "");
     let is_utf8 = given.split(';').skip(1).all(|parameter| matches!(parameter, "" | "charset=utf-8"));
     if has_type(headers, "application/json") && is_utf8 && !is_encoded(headers) {
         return Ok(());
     }
-    Err(Refusal::new(
-        StatusCode::UNSUPPORTED_MEDIA_TYPE,
-        "the body must be application/json in UTF-8, not compressed",
-    ))
+    let reason = "the body must be application/json in UTF-8, not compressed";
+    Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, reason))
 }
 
 fn target(call: &ToolCall) -> &str {
-    call.arguments
-        .get("uri")
-        .and_then(|uri| uri.as_str())
-        .filter(|_| call.reads_resource)
-        .unwrap_or(&call.name)
+    let uri = call.arguments.get("uri").and_then(|uri| uri.as_str());
+    uri.filter(|_| call.reads_resource).unwrap_or(&call.name)
 }
 
 fn mirrors(value: &[u8], text: &str) -> bool {
@@ -95,10 +86,9 @@ fn mirror(text: &str) -> Option<HeaderValue> {
 pub(super) fn check_mirrors(headers: &HeaderMap, frame: &Frame) -> Result<(), Refusal> {
     let (method, name) = (only(headers, "mcp-method")?, only(headers, NAME)?);
     let disagrees = |message: &&Message| {
+        let named = name.zip(message.call.as_ref());
         method.is_some_and(|method| message.method.as_deref() != Some(method))
-            || name
-                .zip(message.call.as_ref())
-                .is_some_and(|(name, call)| !mirrors(name.as_bytes(), target(call)))
+            || named.is_some_and(|(name, call)| !mirrors(name.as_bytes(), target(call)))
     };
     frame.messages.iter().find(disagrees).map_or(Ok(()), |message| {
         let malformed =
@@ -132,7 +122,7 @@ fn without(headers: &HeaderMap, unwanted: &[&str]) -> HeaderMap {
         headers.get_all(CONNECTION).iter().flat_map(HeaderValue::to_str).flat_map(|list| list.split(','));
     // `Connection` must not take away a header that the proxy has acted on.
     let listed = listed.map(str::trim).filter(|name| !name.to_ascii_lowercase().starts_with("mcp-"));
-    for name in listed.chain(OWN_TO_A_HOP.iter().chain(unwanted).copied()) {
+    for name in listed.chain(HOP_BY_HOP.iter().chain(unwanted).copied()) {
         kept.remove(name);
     }
     kept

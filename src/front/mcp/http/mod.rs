@@ -20,7 +20,7 @@ use url::{Host, Url};
 use self::exchange::Exchange;
 use self::sessions::Sessions;
 use super::message::{self, Frame, Malformed, code};
-use super::relay::Arrival;
+use super::relay::FrameContext;
 use super::{GRACE, Proxy};
 use crate::front::http::check_origin;
 use crate::front::listen::Listener;
@@ -32,7 +32,7 @@ pub(crate) struct Gateway {
     upstream: Url,
     client: reqwest::Client,
     sessions: Sessions,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl Gateway {
@@ -51,8 +51,9 @@ impl Gateway {
             // An image without certificates can still reach a plain server.
             client = client.tls_certs_only([]);
         }
-        let (proxy, places) = (Arc::clone(proxy), Arc::new(Semaphore::new(MAX_EXCHANGES)));
-        Ok(Arc::new(Self { proxy, upstream, client: client.build()?, sessions: Sessions::default(), places }))
+        let (client, permits) = (client.build()?, Arc::new(Semaphore::new(MAX_EXCHANGES)));
+        let (proxy, sessions) = (Arc::clone(proxy), Sessions::default());
+        Ok(Arc::new(Self { proxy, upstream, client, sessions, permits }))
     }
 
     /// Serves until the proxy stops.
@@ -67,10 +68,9 @@ impl Gateway {
             () = listener.serve(router, stop.clone()) => {}
             () = too_late => {}
         }
-        for link in self.sessions.take_all() {
-            self.proxy
-                .work
-                .spawn(async move { link.fail_all("the proxy stopped before the server answered").await });
+        for relay in self.sessions.take_all() {
+            let why = "the proxy stopped before the server answered";
+            self.proxy.governor.work.spawn(async move { relay.fail_all(why).await });
         }
     }
 
@@ -82,14 +82,12 @@ impl Gateway {
         let (head, body) = request.into_parts();
         check_origin(&head.headers).map_err(|error| Refusal::new(StatusCode::FORBIDDEN, error))?;
         // Every path leads to the one URL, so no other route of the server can be reached.
-        if !["", "/mcp", self.upstream.path().trim_end_matches('/')]
-            .contains(&head.uri.path().trim_end_matches('/'))
-        {
+        let endpoints = ["", "/mcp", self.upstream.path().trim_end_matches('/')];
+        if !endpoints.contains(&head.uri.path().trim_end_matches('/')) {
             return Err(Refusal::new(StatusCode::NOT_FOUND, "the MCP endpoint is /mcp"));
         }
-        let place = Arc::clone(&self.places).try_acquire_owned();
-        let place =
-            place.map_err(|_| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "too many requests are open"))?;
+        let busy = |_| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "too many requests are open");
+        let permit = Arc::clone(&self.permits).try_acquire_owned().map_err(busy)?;
         let posted = match head.method {
             Method::POST => {
                 headers::check_body_form(&head.headers)?;
@@ -103,29 +101,25 @@ impl Gateway {
             _ => return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "use POST, GET or DELETE")),
         };
         let text = |name| headers::only(&head.headers, name).map(|value| value.map(String::from));
-        let (link, task) =
+        let (relay, task) =
             self.sessions.find(&self.proxy, headers::only(&head.headers, headers::SESSION_ID)?).await?;
         let task = self.proxy.task_claimed(headers::only(&head.headers, headers::TASK_ID)?, &task);
-        let arrival = Arrival {
+        let context = FrameContext {
             task: task.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error))?,
             revision: text("mcp-protocol-version")?,
             traceparent: text("traceparent").unwrap_or_default(),
         };
         let headers = headers::for_server(&head.headers);
-        Ok((Exchange::new(Arc::clone(self), link, arrival, head.method, headers, place), posted))
+        Ok((Exchange::new(Arc::clone(self), relay, context, head.method, headers, permit), posted))
     }
 
     async fn read(&self, body: Body) -> Result<Bytes, Refusal> {
         let limit = self.proxy.settings.message_bytes;
-        match Limited::new(body, limit).collect().await {
-            Ok(body) => Ok(body.to_bytes()),
-            Err(error) if error.is::<LengthLimitError>() => {
-                Err(Refusal(StatusCode::PAYLOAD_TOO_LARGE, Malformed::too_long(limit)))
-            }
-            Err(error) => {
-                Err(Refusal::new(StatusCode::BAD_REQUEST, format!("it could not be read: {error}")))
-            }
-        }
+        let read = Limited::new(body, limit).collect().await;
+        read.map(|body| body.to_bytes()).map_err(|error| match error.is::<LengthLimitError>() {
+            true => Refusal(StatusCode::PAYLOAD_TOO_LARGE, Malformed::too_long(limit)),
+            false => Refusal::new(StatusCode::BAD_REQUEST, format!("it could not be read: {error}")),
+        })
     }
 }
 
@@ -135,7 +129,7 @@ async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Respon
             // This future is dropped if the client leaves, but a call that is held must be seen through.
             let (respond, response) = oneshot::channel();
             let _left = exchange.client_left.clone().drop_guard();
-            gateway.proxy.work.spawn(exchange.run(posted, respond));
+            gateway.proxy.governor.work.spawn(exchange.run(posted, respond));
             response.await.unwrap_or_else(|_| StatusCode::SERVICE_UNAVAILABLE.into_response())
         }
         Err(Refusal(status, malformed)) => {

@@ -1,12 +1,13 @@
-//! What the proxy asks of a decider, and the decider in its own process.
+//! What a governed call asks of a decider, and the decider in this process.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::decider::{Admission, Call, Caller, Evaluation};
-use crate::front::Shared;
+use crate::actors::approvals::ApprovalNews;
+use crate::actors::sources::Sources;
+use crate::decider::{Admission, Call, Caller, Evaluation, SharedDecider};
 use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object};
 use crate::store::TaskKey;
 
@@ -34,14 +35,22 @@ pub(crate) trait Decisions: Send + Sync {
     /// `None` if it is not known here.
     fn policy_count(&self) -> Option<usize>;
 
-    /// Whether a request may be of any size, as one that crosses no wire may.
+    /// Whether requests have no size limit, because they do not cross a network.
     fn takes_any_size(&self) -> bool;
 }
 
-pub(crate) struct InProcess(pub Arc<Shared>);
+pub(crate) struct InProcess {
+    /// The front end's name, in events and metrics.
+    pub front: &'static str,
+    pub decider: SharedDecider,
+    pub approval_news: Arc<ApprovalNews>,
+    pub sources: Sources,
+}
 
-fn call(method: &'static str, traceparent: Option<&str>) -> Call {
-    Call { traceparent: traceparent.map(String::from), ..Call::new(Caller::anyone(), "mcp", method) }
+impl InProcess {
+    fn call(&self, method: &'static str, traceparent: Option<&str>) -> Call {
+        Call { traceparent: traceparent.map(String::from), ..Call::new(Caller::anyone(), self.front, method) }
+    }
 }
 
 #[async_trait]
@@ -52,40 +61,38 @@ impl Decisions for InProcess {
             accepts_obligations: true,
             ..Evaluation::of(Cow::Borrowed(step), Cow::default())
         };
-        Ok(self.0.decider.evaluate(&call("Evaluate", traceparent), request).await?.result)
+        Ok(self.decider.evaluate(&self.call("Evaluate", traceparent), request).await?.result)
     }
 
     async fn record(&self, step: &Behavior, traceparent: Option<&str>) -> Result<Option<Object>, Error> {
-        Ok(self
-            .0
-            .decider
-            .record(&call("Record", traceparent), step.clone(), EvalContext::default())
-            .await?
-            .output)
+        let call = self.call("Record", traceparent);
+        Ok(self.decider.record(&call, step.clone(), EvalContext::default()).await?.output)
     }
 
     async fn release(&self, key: TaskKey<'_>, action_id: &str) -> Result<(), Error> {
-        self.0.decider.release(&call("Release", None), key, action_id).await
+        self.decider.release(&self.call("Release", None), key, action_id).await
     }
 
     async fn settled(&self, agent: &str, approval_id: &str) -> Result<Approval, Error> {
-        self.0.approval_news.settled(&self.0.decider, &call("AwaitApproval", None), agent, approval_id).await
+        self.approval_news.settled(&self.decider, &self.call("AwaitApproval", None), agent, approval_id).await
     }
 
     async fn first_step(&self, key: TaskKey<'_>) -> Result<Option<Behavior>, Error> {
-        Ok(self.0.decider.history(&call("GetHistory", None), key, 0, 1).await?.0.pop())
+        Ok(self.decider.history(&self.call("GetHistory", None), key, 0, 1).await?.0.pop())
     }
 
     async fn end_task(&self, key: TaskKey<'_>) -> Result<(), Error> {
-        self.0.decider.end_task(&call("EndTask", None), key).await
+        self.decider.end_task(&self.call("EndTask", None), key).await
     }
 
     async fn is_ready(&self) -> bool {
-        self.0.readiness().await.is_ok()
+        self.sources.readiness().is_ok()
+            && self.decider.admit().is_ok()
+            && self.decider.store().ping().await.is_ok()
     }
 
     fn policy_count(&self) -> Option<usize> {
-        Some(self.0.sources.status().policy_count)
+        Some(self.sources.status().policy_count)
     }
 
     fn takes_any_size(&self) -> bool {

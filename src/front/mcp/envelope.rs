@@ -1,4 +1,4 @@
-//! Tells whose a frame is when it cannot be read whole: it is too long, or broken inside. No I/O.
+//! Finds the ids in a frame that cannot be read whole, being too long or broken inside. No I/O.
 
 use super::message::Id;
 use super::raw::{self, Members, Quoting};
@@ -7,17 +7,17 @@ const MAX_BYTES: usize = 256 << 10;
 
 /// A frame without what nests inside its messages, such as `{"result":{},"id":7}`.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Outline {
+pub(super) struct Envelope {
     text: Vec<u8>,
     depth: usize,
     quoting: Quoting,
 }
 
-impl Outline {
+impl Envelope {
     pub fn of(frame: &[u8]) -> Self {
-        let mut outline = Self::default();
-        outline.push(frame);
-        outline
+        let mut envelope = Self::default();
+        envelope.push(frame);
+        envelope
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
@@ -38,7 +38,7 @@ impl Outline {
         }
     }
 
-    /// A line of a log does not.
+    /// Tells a broken message from a line of the server's log.
     pub fn begins_as_message(&self) -> bool {
         self.text.starts_with(b"{\"") || self.text.starts_with(b"[{\"")
     }
@@ -71,8 +71,9 @@ mod tests {
 
     #[test]
     fn only_the_ids_of_the_messages_themselves_count() {
-        let ids =
-            |text: &str| Some(Vec::from_iter(Outline::of(text.as_bytes()).answered()?.iter().map(Id::exact)));
+        let ids = |text: &str| {
+            Some(Vec::from_iter(Envelope::of(text.as_bytes()).answered()?.iter().map(Id::exact)))
+        };
         assert_eq!(ids(r#"{"result": {"id": 1, "a": ["\"}", oops]}, "id": 2}"#).unwrap(), ["2"]);
         assert_eq!(
             ids(r#" [{"id":"a b","error":{}}, {"method":"m","params":{"id":1}}]"#).unwrap(),

@@ -26,10 +26,8 @@ pub(super) fn to_fit(output: &Object, bytes: usize, depth: usize) -> Option<Obje
 }
 
 fn object(object: &Object, longest: usize, depth: usize) -> Object {
-    let members = object.iter().take(longest);
-    members
-        .map(|(key, member)| (head(key, longest), value(member, longest, depth.saturating_sub(1))))
-        .collect()
+    let (members, depth) = (object.iter().take(longest), depth.saturating_sub(1));
+    members.map(|(key, member)| (head(key, longest), value(member, longest, depth))).collect()
 }
 
 fn value(whole: &Value, longest: usize, depth: usize) -> Value {
