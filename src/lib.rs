@@ -69,6 +69,8 @@ mod files;
 #[cfg(feature = "service")]
 mod front;
 #[cfg(feature = "service")]
+mod governed;
+#[cfg(feature = "service")]
 mod offline;
 #[cfg(test)]
 #[cfg(feature = "service")]
