@@ -4,8 +4,7 @@ use std::collections::HashMap;
 
 use saphyr_parser::{Event, Parser};
 
-use super::Problem;
-use super::yaml::{check_depth, position};
+use super::{Position, Problem, check_depth};
 
 #[derive(Clone, Copy)]
 struct Extent {
@@ -28,7 +27,7 @@ pub(super) fn check(text: &str, max_bytes: usize) -> Result<(), Problem> {
     // The reader keeps a copy of each anchored value, so those are bounded too.
     let (mut expanded, mut copied) = (0_usize, 0_usize);
     while let Some(Ok((event, span))) = parser.next_event() {
-        let at = position(&span.start);
+        let at = Position::from(span.start);
         let (value, anchor, added) = match event {
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
                 check_depth(open.len(), at)?;

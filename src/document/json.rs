@@ -3,12 +3,14 @@
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{Entry, MAX_DEPTH, Node, Position, Problem, Shape};
+use super::{Entry, Node, Position, Problem, Shape, check_depth};
 
 pub(super) fn parse(text: &str) -> Result<Node, Problem> {
     let root: &RawValue = serde_json::from_str(text).map_err(|error| {
-        let at = Position { line: error.line() as u32, column: error.column().max(1) as u32 };
-        syntax(at, &error)
+        // serde_json's column counts bytes.
+        let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
+        let column = line.char_indices().take_while(|(at, _)| *at < error.column()).count().max(1);
+        syntax(Position { line: error.line() as u32, column: column as u32 }, &error)
     })?;
     Reader { text, offset: 0, at: Position::START }.node(root, 0)
 }
@@ -41,9 +43,7 @@ impl Reader<'_> {
 
     fn node(&mut self, raw: &RawValue, depth: usize) -> Result<Node, Problem> {
         let at = self.advance_to(raw);
-        if depth > MAX_DEPTH {
-            return Err(Problem::new(at, format!("the file nests more than {MAX_DEPTH} levels deep")));
-        }
+        check_depth(depth, at)?;
         if raw.get().starts_with('{') {
             let mut entries = Vec::new();
             for (key, value) in read::<RawMembers<'_>>(raw, at)?.0 {

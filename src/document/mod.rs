@@ -18,6 +18,13 @@ pub(crate) const DEFAULT_MAX_BYTES: usize = 16 << 20;
 /// Room for the deepest compound, which takes three levels for each of its own.
 const MAX_DEPTH: usize = 256;
 
+fn check_depth(depth: usize, at: Position) -> Result<(), Problem> {
+    if depth > MAX_DEPTH {
+        return Err(Problem::new(at, format!("the file nests more than {MAX_DEPTH} levels deep")));
+    }
+    Ok(())
+}
+
 /// Parses JSON, or YAML with any number of documents. `name` is the file's name.
 pub(crate) fn parse_all(name: &str, text: &str, max_bytes: usize) -> Result<Vec<Node>, Problem> {
     if !text.trim_start().starts_with(['[', '{']) {

@@ -16,6 +16,12 @@ impl Position {
     pub const START: Self = Self { line: 1, column: 1 };
 }
 
+impl From<saphyr_parser::Marker> for Position {
+    fn from(marker: saphyr_parser::Marker) -> Self {
+        Self { line: marker.line().max(1) as u32, column: marker.col() as u32 + 1 }
+    }
+}
+
 /// A value and where it was written.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Node {

@@ -2,10 +2,10 @@
 
 use std::collections::{HashMap, HashSet};
 
-use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput, Tag};
+use saphyr_parser::{Event, Parser, ScalarStyle, StrInput, Tag};
 use serde_json::{Number, Value};
 
-use super::{Entry, MAX_DEPTH, Node, Position, Problem, Shape, aliases};
+use super::{Entry, Node, Position, Problem, Shape, aliases, check_depth};
 
 pub(super) fn parse(text: &str, max_bytes: usize) -> Result<Vec<Node>, Problem> {
     aliases::check(text, max_bytes)?;
@@ -25,23 +25,12 @@ struct Reader<'a> {
     anchors: HashMap<usize, Node>,
 }
 
-pub(super) fn position(marker: &Marker) -> Position {
-    Position { line: marker.line().max(1) as u32, column: marker.col() as u32 + 1 }
-}
-
-pub(super) fn check_depth(depth: usize, at: Position) -> Result<(), Problem> {
-    if depth > MAX_DEPTH {
-        return Err(Problem::new(at, format!("the file nests more than {MAX_DEPTH} levels deep")));
-    }
-    Ok(())
-}
-
 impl<'a> Reader<'a> {
     fn next(&mut self) -> Result<(Event<'a>, Position), Problem> {
         match self.parser.next_event() {
-            Some(Ok((event, span))) => Ok((event, position(&span.start))),
+            Some(Ok((event, span))) => Ok((event, span.start.into())),
             Some(Err(error)) => {
-                Err(Problem::new(position(error.marker()), format!("invalid YAML: {}", error.info())))
+                Err(Problem::new((*error.marker()).into(), format!("invalid YAML: {}", error.info())))
             }
             None => Ok((Event::StreamEnd, Position::START)),
         }
