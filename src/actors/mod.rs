@@ -3,6 +3,7 @@
 pub(crate) mod approvals;
 pub(crate) mod audit;
 mod background;
+mod backoff;
 pub(crate) mod endpoint;
 pub(crate) mod outbound;
 pub(crate) mod policy_files;

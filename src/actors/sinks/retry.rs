@@ -3,33 +3,34 @@
 use std::time::Duration;
 
 use super::target::{Blame, Failure};
+use crate::actors::backoff;
 
 const FIRST_WAIT: Duration = Duration::from_millis(200);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60);
 /// After this many answers that may be about the message itself, it lets the others go first.
-const DOUBTS: u32 = 7;
+const MAX_AMBIGUOUS_FAILURES: u32 = 7;
 
 /// The failures since the last success.
 #[derive(Default)]
 pub(super) struct Retry {
     failures: u32,
-    doubts: u32,
+    ambiguous_failures: u32,
     pub wait: Duration,
 }
 
 impl Retry {
     pub fn note(&mut self, failure: &Failure) {
-        let ceiling = FIRST_WAIT.saturating_mul(2_u32.saturating_pow(self.failures)).min(LONGEST_WAIT);
         let asked = failure.retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);
-        self.wait = ceiling.mul_f64(0.5 + fastrand::f64() / 2.0).max(asked);
+        self.wait = backoff::wait(FIRST_WAIT, LONGEST_WAIT, self.failures).max(asked);
         self.failures = self.failures.saturating_add(1);
-        self.doubts = self.doubts.saturating_add(u32::from(failure.blame == Blame::Either));
+        self.ambiguous_failures =
+            self.ambiguous_failures.saturating_add(u32::from(failure.blame == Blame::Either));
     }
 
     /// Whether the message should go to the back of the queue.
     pub fn should_give_way(&self) -> bool {
-        self.doubts >= DOUBTS
+        self.ambiguous_failures >= MAX_AMBIGUOUS_FAILURES
     }
 }
 

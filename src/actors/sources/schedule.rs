@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::actors::backoff;
+
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
@@ -29,10 +31,7 @@ impl Schedule {
 
     fn wait(&self) -> Duration {
         let Some(doublings) = self.failures.checked_sub(1) else { return self.ttl };
-        let longest =
-            FIRST_RETRY.saturating_mul(2_u32.saturating_pow(doublings)).min(LONGEST_RETRY).min(self.ttl);
-        // The jitter keeps replicas that failed together from coming back together.
-        longest.mul_f64(1.0 - fastrand::f64() / 2.0)
+        backoff::wait(FIRST_RETRY, LONGEST_RETRY.min(self.ttl), doublings)
     }
 }
 
