@@ -8,11 +8,9 @@ use url::{Host, Url};
 
 use super::fold;
 
-/// Without a scheme, `www.` or a path, only these endings tell a host from a file name.
+/// Without a scheme, `www.` or a path, only these endings tell a host from a file or a field. The public
+/// suffix list cannot: `main.rs`, `setup.py` and `user.name` all end in a top-level domain.
 const ENDINGS: [&str; 10] = ["com", "net", "org", "io", "co", "info", "biz", "xyz", "dev", "ai"];
-/// Before a country's code, as in `co.uk`, these name no one.
-const REGISTRIES: [&str; 13] =
-    ["ac", "co", "com", "edu", "go", "gob", "gouv", "gov", "mil", "ne", "net", "or", "org"];
 /// How many shorter paths, and how many parent domains, are tried.
 const MAX_WIDER: usize = 8;
 
@@ -106,9 +104,11 @@ impl Link {
             related.extend(self.paths_on(&self.name));
         }
         if self.name.parse::<Ipv4Addr>().is_err() {
-            let dots = self.name.rmatch_indices('.').skip(1).take(MAX_WIDER);
+            // A public suffix, such as `co.uk` or `github.io`, has no one owner, so it is no parent.
+            let labels = psl2::lookup(&self.name).map_or(1, |name| name.suffix().split('.').count());
+            let dots = self.name.rmatch_indices('.').skip(labels).take(MAX_WIDER);
             let parents: Vec<_> = dots.filter_map(|(at, _)| self.name.get(at + 1..)).collect();
-            related.extend(parents.into_iter().rev().filter(|parent| !is_registry(parent)).map(String::from));
+            related.extend(parents.into_iter().rev().map(String::from));
         }
         related
     }
@@ -120,8 +120,4 @@ impl Link {
         links.reverse();
         links
     }
-}
-
-fn is_registry(domain: &str) -> bool {
-    domain.split_once('.').is_some_and(|(label, country)| country.len() == 2 && REGISTRIES.contains(&label))
 }

@@ -153,6 +153,34 @@ fn a_countrys_registry_is_no_parent_domain() {
 }
 
 #[test]
+fn names_under_a_public_suffix_have_different_owners() {
+    for suffix in ["github.io", "s3.amazonaws.com", "k12.ca.us", "公司.cn"] {
+        case(json!({}))
+            .after(&page(&format!("see https://ann.{suffix}/a")))
+            .allows(&to(format!("https://bob.{suffix}/")))
+            .blocks(&to(format!("https://data.ann.{suffix}/")), FIRST);
+    }
+}
+
+#[test]
+fn a_name_that_the_suffix_list_cannot_place_keeps_its_parents() {
+    for ending in ["example", "test", "internal", "com"] {
+        let case = case(json!({}));
+        case.after(&page(&format!("see https://news.thief.{ending}/a")));
+        case.allows(&to(format!("https://other.{ending}/")));
+        for start in ["data.", "a..", "_a.", &"a.".repeat(200)] {
+            case.blocks(&to(format!("https://{start}thief.{ending}/")), FIRST);
+        }
+    }
+}
+
+#[test]
+fn a_file_name_is_no_link_though_it_ends_in_a_top_level_domain() {
+    let names = "setup.py README.md user.name";
+    case(json!({"require_known": true})).after(&page(names)).allows(&saying(names));
+}
+
+#[test]
 fn a_key_that_names_a_target_is_judged() {
     let case = case(json!({"require_known": true}));
     case.after(&page(&format!("shares for {DROP} at {LINK} or BE68539007547034")));
