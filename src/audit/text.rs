@@ -46,12 +46,6 @@ pub(super) fn cell(text: &str) -> Cow<'_, str> {
     if is_formula { format!("'{shown}").into() } else { shown }
 }
 
-/// Text inside an HTML element or a quoted attribute.
-pub(super) fn html(text: &str) -> String {
-    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
-    entities.into_iter().fold(printable(text).into_owned(), |text, (c, entity)| text.replace(c, entity))
-}
-
 /// `1234567` as `1,234,567`.
 pub(super) fn grouped(number: u64) -> String {
     match number {
@@ -72,7 +66,6 @@ mod tests {
             [cell("=1+1"), cell(" @x"), cell("\t-1"), cell("a=1")],
             ["'=1+1", "' @x", r"'\t-1", "a=1"]
         );
-        assert_eq!(html("<a b='&\">\n"), r"&lt;a b=&#39;&amp;&quot;&gt;\n");
         assert_eq!(grouped(1_002_030), "1,002,030");
     }
 }

@@ -1,6 +1,6 @@
 //! Decisions over time, as stacked bars in SVG.
 
-use std::fmt;
+use maud::{Markup, Render, html};
 
 use crate::audit::Outcome;
 use crate::audit::text::grouped;
@@ -58,34 +58,35 @@ impl Chart {
     }
 }
 
-impl fmt::Display for Chart {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Render for Chart {
+    fn render(&self) -> Markup {
         let tallest = self.bars.iter().map(|bar| bar.iter().sum::<u64>()).fold(2, u64::max);
         let top = tallest.next_multiple_of(10_u64.pow(tallest.ilog10())).next_multiple_of(2);
-        writeln!(f, r#"<svg viewBox="0 0 960 174" role="img" aria-label="Decisions over time">"#)?;
-        for (share, count) in [(0.0, 0), (0.5, top / 2), (1.0, top)] {
-            let (y, count) = (BASE - share * HEIGHT, grouped(count));
-            write!(f, r#"<line x1="{LEFT}" x2="960" y1="{y}" y2="{y}"/>"#)?;
-            writeln!(f, r#"<text x="48" y="{y}" dy="4" text-anchor="end">{count}</text>"#)?;
-        }
         let slot = WIDTH / self.bars.len() as f64;
-        for (index, bar) in self.bars.iter().enumerate() {
-            let (x, width, label) = (LEFT + (index as f64 + 0.1) * slot, slot * 0.8, self.label(index));
-            if index % self.bars.len().div_ceil(6) == 0 && x < 870.0 {
-                writeln!(f, r#"<text x="{x:.1}" y="168">{label}</text>"#)?;
-            }
-            // Denials lie on the axis, where they compare best, and a single one stays visible.
-            let mut y = BASE;
-            for (outcome, &count) in Outcome::ALL.iter().zip(bar).rev().filter(|(_, count)| **count > 0) {
-                let height = (count as f64 / top as f64 * HEIGHT).max(1.5);
-                y -= height;
-                write!(
-                    f,
-                    r#"<rect class="{outcome}" x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}">"#
-                )?;
-                writeln!(f, "<title>{label}: {} {}</title></rect>", grouped(count), outcome.title())?;
+        let height = |count: u64| (count as f64 / top as f64 * HEIGHT).max(1.5);
+        let round = |length: f64| format!("{length:.1}");
+        html! {
+            svg viewBox="0 0 960 174" role="img" aria-label="Decisions over time" {
+                @for (y, count) in [(BASE, 0), (BASE - HEIGHT / 2.0, top / 2), (BASE - HEIGHT, top)] {
+                    line x1=(LEFT) x2="960" y1=(y) y2=(y) {}
+                    text x="48" y=(y) dy="4" text-anchor="end" { (grouped(count)) }
+                }
+                @for (index, bar) in self.bars.iter().enumerate() {
+                    @let (x, label) = (LEFT + (index as f64 + 0.1) * slot, self.label(index));
+                    @if index % self.bars.len().div_ceil(6) == 0 && x < 870.0 {
+                        text x=(round(x)) y="168" { (label) }
+                    }
+                    // Denials lie on the axis, where they compare best, and a single one stays visible.
+                    @let parts = Outcome::ALL.iter().zip(*bar).rev().filter(|(_, count)| *count > 0);
+                    @let mut y = BASE;
+                    @for (outcome, count) in parts {
+                        rect class=(outcome) x=(round(x)) y=({ y -= height(count); round(y) })
+                            width=(round(slot * 0.8)) height=(round(height(count))) {
+                            title { (label) ": " (grouped(count)) " " (outcome.title()) }
+                        }
+                    }
+                }
             }
         }
-        writeln!(f, "</svg>")
     }
 }

@@ -1,12 +1,13 @@
 //! A blocked task: each block, the earlier step that caused it, and the steps around both.
 
 use std::collections::{HashSet, VecDeque};
-use std::fmt::{self, Write};
 
-use crate::audit::text::{grouped, html};
+use maud::{Markup, Render, html};
+
+use crate::audit::text::grouped;
 use crate::audit::{Fired, Kind, Outcome, Summary};
 use crate::model::Time;
-use crate::model::json::excerpt;
+use crate::model::json::{excerpt, printable};
 
 /// How many ordinary steps are shown before each one that matters.
 const CONTEXT: usize = 4;
@@ -153,7 +154,7 @@ impl Timeline {
         self.rows.first().map(|row| row.at)
     }
 
-    fn write_row(&self, out: &mut impl Write, index: usize, row: &Row, is_cause: bool) -> fmt::Result {
+    fn row(&self, index: usize, row: &Row, is_cause: bool) -> Markup {
         let (class, tag) = match &row.block {
             Some((outcome, _)) => (outcome.to_string(), outcome.title()),
             None if is_cause => ("cause".into(), "Cause"),
@@ -164,34 +165,32 @@ impl Timeline {
             Some(StepName::InFlight(_)) => "held".into(),
             None => String::new(),
         };
-        write!(
-            out,
-            r#"<li id="t{}-{index}" class="{class}" style="grid-row:{}">"#,
-            self.order,
-            2 * index + 2
-        )?;
-        write!(out, r#"<span class="number">{number}</span><time>{}</time>"#, row.at.format("%T"))?;
-        write!(
-            out,
-            r#"<div><code>{}</code> <span class="kind">{}</span>"#,
-            html(&row.name),
-            html(&row.kind)
-        )?;
-        for Objection { policy, reason, cause } in row.block.iter().flat_map(|(_, objections)| objections) {
-            write!(out, "<p><b>{}</b> {}", html(policy), html(reason))?;
-            if let Some((cause, row)) = cause.and_then(|cause| Some((cause, self.rows.get(cause)?))) {
-                write!(out, r##" <a href="#t{}-{cause}">↑&nbsp;{}</a>"##, self.order, html(&row.name))?;
+        let objections = row.block.iter().flat_map(|(_, objections)| objections);
+        html! {
+            li id={ "t" (self.order) "-" (index) } class=(class) style={ "grid-row:" (2 * index + 2) } {
+                span.number { (number) }
+                time { (row.at.format("%T")) }
+                div {
+                    code { (printable(&row.name)) } " " span.kind { (printable(&row.kind)) }
+                    @for Objection { policy, reason, cause } in objections {
+                        p {
+                            b { (printable(policy)) } " " (printable(reason))
+                            @if let Some((cause, row)) = cause.and_then(|at| Some((at, self.rows.get(at)?))) {
+                                " " a href={ "#t" (self.order) "-" (cause) } { "↑\u{a0}" (printable(&row.name)) }
+                            }
+                        }
+                    }
+                }
+                span.tag { (tag) }
             }
-            write!(out, "</p>")?;
         }
-        writeln!(out, r#"</div><span class="tag">{tag}</span></li>"#)
     }
 }
 
 /// Row `n` takes line `2n + 2` of a grid, under a line for the steps left out before it. An arrow
 /// is a box that spans the lines between a cause and its block, so it needs no script.
-impl fmt::Display for Timeline {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Render for Timeline {
+    fn render(&self) -> Markup {
         let mut arrows = Vec::new();
         for (index, row) in self.rows.iter().enumerate() {
             let objections = row.block.iter().flat_map(|(_, objections)| objections);
@@ -199,28 +198,23 @@ impl fmt::Display for Timeline {
         }
         arrows.sort_unstable();
         arrows.dedup();
-        writeln!(f, r#"<ol class="timeline">"#)?;
-        for (index, row) in self.rows.iter().chain(&self.recent).enumerate() {
-            let skipped = if index == self.rows.len() { self.skipped } else { row.skipped };
-            if skipped > 0 {
-                writeln!(
-                    f,
-                    r#"<li class="skipped" style="grid-row:{}">⋮ {} more</li>"#,
-                    2 * index + 1,
-                    grouped(skipped)
-                )?;
-            }
-            self.write_row(f, index, row, arrows.iter().any(|(cause, _)| *cause == index))?;
-        }
-        for (lane, same_cause) in arrows.chunk_by(|a, b| a.0 == b.0).enumerate() {
-            for (cause, block) in same_cause {
-                let (from, to, width) = (2 * cause + 2, 2 * block + 2, 30 - 8 * (lane % LANES));
-                writeln!(
-                    f,
-                    r#"<li class="arrow" aria-hidden="true" style="grid-row:{from}/{to};width:{width}px"></li>"#
-                )?;
+        html! {
+            ol.timeline {
+                @for (index, row) in self.rows.iter().chain(&self.recent).enumerate() {
+                    @let skipped = if index == self.rows.len() { self.skipped } else { row.skipped };
+                    @if skipped > 0 {
+                        li.skipped style={ "grid-row:" (2 * index + 1) } { "⋮ " (grouped(skipped)) " more" }
+                    }
+                    // A line for each row, for grep and diff.
+                    "\n" (self.row(index, row, arrows.iter().any(|(cause, _)| *cause == index))) "\n"
+                }
+                @for (lane, same_cause) in arrows.chunk_by(|a, b| a.0 == b.0).enumerate() {
+                    @for (cause, block) in same_cause {
+                        @let (from, to, width) = (2 * cause + 2, 2 * block + 2, 30 - 8 * (lane % LANES));
+                        li.arrow aria-hidden="true" style={ "grid-row:" (from) "/" (to) ";width:" (width) "px" } {}
+                    }
+                }
             }
         }
-        writeln!(f, "</ol>")
     }
 }

@@ -75,6 +75,14 @@ fn kvlars_logs_are_filtered_and_exported() {
 }
 
 #[test]
+fn the_report_escapes_the_name_of_its_log() {
+    let trail = kvlar_log();
+    trail.0.write("<a b=\"&\">\n", trail.text());
+    let page = succeeded(trail.0.run(&["audit", "report", "-f", "<a b=\"&\">\n"]));
+    assert!(page.contains(r"<small>&lt;a b=&quot;&amp;&quot;&gt;\n"), "{page}");
+}
+
+#[test]
 fn a_bad_line_is_named_and_the_rest_is_exported() {
     let trail = kvlar_log();
     let whole = trail.text();
