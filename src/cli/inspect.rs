@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::options::policies;
+use crate::actors::policy_files::diagnostics;
 use crate::model::json::printable;
 use crate::policy::{Effect, FailMode, Listing, PolicySet, ToolRule, Trigger};
 
@@ -31,7 +32,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         "name a policy file, --pack or --config"
     );
     let policies = sources.selection(false)?.load_all()?;
-    policies.warnings().iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
+    write!(io::stderr(), "{}", diagnostics::render("warning: ", policies.warnings()))?;
     let set = PolicySet::new(policies, FailMode::Open);
 
     let mut counts = BTreeMap::<&str, usize>::new();

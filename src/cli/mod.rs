@@ -30,6 +30,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::actors::policy_files::diagnostics;
+
 /// Decides whether an AI agent's next step may run, from the whole path of its task.
 #[derive(Parser)]
 #[command(version, propagate_version = true, max_term_width = 110)]
@@ -101,7 +103,7 @@ pub fn main() -> ExitCode {
             ExitCode::from(141)
         }
         Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {error:#}");
+            let _ = writeln!(io::stderr(), "error: {}", diagnostics::describe(&error));
             ExitCode::from(TROUBLE)
         }
     }
@@ -116,10 +118,10 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Rules(args) => rules::run(&args),
         Command::Schema(args) => rules::print_schema(&args),
         Command::Status(args) => status::run(&args),
-        Command::Test(args) => test::run(&args),
+        Command::Test(args) => test::run(&args).map_err(diagnostics::with_snippet),
         Command::Init(args) => init::run(&args),
         Command::Inspect(args) => inspect::run(&args),
-        Command::Compile(args) => compile::run(&args),
+        Command::Compile(args) => compile::run(&args).map_err(diagnostics::with_snippet),
         Command::Inventory(args) => inventory::run(&args),
         Command::Packs(args) => packs::run(&args),
         Command::Approvals(args) => approvals::run(&args),

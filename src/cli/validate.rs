@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::exit_code;
 use super::options::policies::{self, SettingArgs};
-use crate::actors::policy_files::{self, Location};
+use crate::actors::policy_files::{self, Location, diagnostics};
 use crate::document::{Diagnostic, Position, Problem};
 use crate::model::json::printable;
 use crate::policy::{Format, LoadError, Loader, Policies};
@@ -69,8 +69,8 @@ impl Report {
     }
 
     fn print(&self, out: &mut impl Write) -> io::Result<()> {
-        self.errors.iter().try_for_each(|error| writeln!(out, "error: {error}"))?;
-        self.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))?;
+        write!(out, "{}", diagnostics::render("error: ", &self.errors))?;
+        write!(out, "{}", diagnostics::render("warning: ", &self.warnings))?;
         match (self.valid, self.policy_count) {
             (true, _) if self.is_setting => writeln!(out, "{}: ok", printable(&self.file)),
             (true, 1) => writeln!(out, "{}: ok, 1 policy", printable(&self.file)),

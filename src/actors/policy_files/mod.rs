@@ -1,5 +1,6 @@
 //! Finds and reads policy files on disk.
 
+pub(crate) mod diagnostics;
 mod location;
 mod selection;
 

@@ -11,6 +11,7 @@ use super::source::Source;
 use super::stamps::Stamps;
 use super::{Feed, blocking};
 use crate::actors::policy_files::{self, Loaded, Selection};
+use crate::policy::LoadError;
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// Looking takes at most one part in this many of a core, however many files there are.
@@ -55,9 +56,9 @@ impl LocalFeed {
             .iter()
             .filter(|tried| !is_remote(tried.kind))
             .filter_map(|tried| tried.outcome.as_ref().err());
-        let faults: Vec<_> = faults.map(ToString::to_string).collect();
-        if !faults.is_empty() {
-            bail!(faults.join("\n"));
+        let errors: Vec<_> = faults.flat_map(|fault| fault.errors.clone()).collect();
+        if !errors.is_empty() {
+            bail!(LoadError { errors });
         }
         feed.take_up(tries.into_iter().map(|tried| (tried, false)).collect());
         feed.plan_next();

@@ -11,7 +11,7 @@ use super::compile::output;
 use super::exit_code;
 use super::input::JsonLines;
 use super::options::policies::LoaderArgs;
-use crate::actors::policy_files::{Location, load_inventory};
+use crate::actors::policy_files::{Location, diagnostics, load_inventory};
 use crate::decider::Limits;
 use crate::model::json::printable;
 
@@ -60,7 +60,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let loaded = load_inventory(&loader, path, &mut Vec::new());
     match &loaded {
         Ok(inventory) => {
-            inventory.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))?;
+            write!(out, "{}", diagnostics::render("warning: ", &inventory.warnings))?;
             let classified = inventory.tools.values().filter(|tool| tool.kind.is_some()).count();
             let (agents, tools) = (inventory.agents.len(), inventory.tools.len());
             writeln!(
@@ -70,7 +70,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
             )?;
         }
         Err(failure) => {
-            failure.errors.iter().try_for_each(|error| writeln!(out, "error: {error}"))?;
+            write!(out, "{}", diagnostics::render("error: ", &failure.errors))?;
             writeln!(out, "{}: does not load", printable(&name))?;
         }
     }

@@ -18,6 +18,7 @@ use suite::Suite;
 use super::offline::Offline;
 use super::options::{deciding, policies, privacy};
 use super::{exit_code, input};
+use crate::actors::policy_files::diagnostics;
 use crate::decider::Settings;
 
 /// A variable that is meant for the service must not replace the policies that a suite names.
@@ -81,9 +82,7 @@ fn run_suite(args: &Args, path: &Path, report: &mut Report) -> anyhow::Result<()
         bail!("{file} names no policies; give it a `policy` or a `pack`, or use --policy");
     }
     let policies = sources.load().with_context(|| format!("the policies of {file}"))?;
-    for warning in policies.warnings() {
-        writeln!(io::stderr(), "warning: {warning}")?;
-    }
+    write!(io::stderr(), "{}", diagnostics::render("warning: ", policies.warnings()))?;
     let redactor = args.privacy.redactor(&sources.configured()?)?;
     let mut cases = Vec::new();
     for case in &suite.cases {
