@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use super::exit_code;
 use super::options::policies::LoaderArgs;
-use crate::actors::policy_files::{Location, load_inventory};
+use crate::actors::policy_files::{Location, diagnostics, load_inventory};
 use crate::authoring::inventory::Draft;
 use crate::decider::Limits;
 use crate::files::input::JsonLines;
@@ -58,13 +58,13 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let loaded = load_inventory(&loader, path, &mut Vec::new());
     match &loaded {
         Ok(inventory) => {
-            inventory.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))?;
+            write!(out, "{}", diagnostics::render("warning: ", &inventory.warnings))?;
             let classified = inventory.tools.values().filter(|tool| tool.kind.is_some()).count();
             let (agents, tools) = (inventory.agents.len(), inventory.tools.len());
             writeln!(out, "{name}: ok; agents: {agents}, tools: {tools}, with a step type: {classified}")?;
         }
         Err(failure) => {
-            failure.errors.iter().try_for_each(|error| writeln!(out, "error: {error}"))?;
+            write!(out, "{}", diagnostics::render("error: ", &failure.errors))?;
             writeln!(out, "{name}: does not load")?;
         }
     }

@@ -8,6 +8,7 @@ use anyhow::{Context, bail};
 
 use super::exit_code;
 use super::options::{deciding, policies, privacy};
+use crate::actors::policy_files::diagnostics;
 use crate::decider::Settings;
 use crate::files::input;
 use crate::offline::Offline;
@@ -75,9 +76,7 @@ fn run_suite(args: &Args, path: &Path, report: &mut Report) -> anyhow::Result<()
         bail!("{file} names no policies; give it a `policy` or a `pack`, or use --policy");
     }
     let policies = sources.load().with_context(|| format!("the policies of {file}"))?;
-    for warning in policies.warnings() {
-        writeln!(io::stderr(), "warning: {warning}")?;
-    }
+    write!(io::stderr(), "{}", diagnostics::render("warning: ", policies.warnings()))?;
     let redactor = args.privacy.redactor(&sources.configured()?)?;
     let mut cases = Vec::new();
     for case in &suite.cases {
