@@ -83,11 +83,12 @@ pub fn policies(bytes: &[u8]) {
         .with_input("approved_amount", 7000)
         .with_input("text", "é 123-45-6789\n")
         .with_property("target", json!({"host": "example.com"}));
-    let in_flight = [engine::InFlight { step: Arc::new(step.clone()), admitted_at: model::Time::default() }];
-    let own = engine::Path { cells: rules::Cells::EMPTY, length: 0, steps: &NoSteps, in_flight: &in_flight };
-    let past = engine::Past { own, inherited: None, agent_cells: rules::Cells::EMPTY, own_hold: None };
+    let (in_flight, cells) = ([Arc::new(step.clone())], rules::Cells::EMPTY);
+    let own = engine::Path { cells, recorded: &NoSteps, in_flight: &in_flight, task_id: None };
+    let past =
+        engine::Past { own, inherited: Vec::new(), lineage_cells: cells, agent_cells: cells, own_hold: None };
     let detail = engine::Detail { violations_only: false, explain: true };
-    let question = engine::Question { context: &Default::default(), clock: &model::Time::default(), detail };
+    let question = engine::Question { context: &Default::default(), now: model::Time::default(), detail };
     let judge = engine::Judge { set: &set, plans: set.plans("a"), aggregator: &engine::Max };
     let decision = judge.step(&step, false, &past, question);
     let (result, _) = decision.finish(&set, Some(String::new()));
@@ -96,9 +97,13 @@ pub fn policies(bytes: &[u8]) {
 
 struct NoSteps;
 
-impl rules::Cite for NoSteps {
-    fn cite(&self, _: u32) -> rules::Citation {
-        rules::Citation::default()
+impl rules::Steps for NoSteps {
+    fn count(&self) -> u32 {
+        0
+    }
+
+    fn name_of(&self, _: u32) -> String {
+        String::new()
     }
 }
 

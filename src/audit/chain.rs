@@ -76,7 +76,7 @@ impl FromStr for Head {
 }
 
 /// The envelope of one line.
-pub(super) struct Link<'a> {
+pub(super) struct SealedLine<'a> {
     pub version: u64,
     pub keyed: bool,
     pub head: Head,
@@ -87,7 +87,7 @@ pub(super) struct Link<'a> {
     covered: &'a [u8],
 }
 
-impl<'a> Link<'a> {
+impl<'a> SealedLine<'a> {
     pub fn read(line: &'a [u8]) -> Option<Self> {
         let (covered, hash) = last_hash(line.strip_suffix(b"}")?, br#","hash":""#)?;
         let (rest, prev) = last_hash(covered, br#","prev":""#)?;
@@ -130,14 +130,17 @@ mod tests {
             let mut line = Vec::new();
             let head = key.seal(Head::default(), r#"{"event":"stop"}"#, &mut line);
             line.pop();
-            let link = Link::read(&line).unwrap();
-            assert!(link.is_sealed_by(&key));
-            assert_eq!((link.head, link.follows), (head, Head::default()));
+            let sealed = SealedLine::read(&line).unwrap();
+            assert!(sealed.is_sealed_by(&key));
+            assert_eq!((sealed.head, sealed.follows), (head, Head::default()));
             assert_eq!(head.to_string().parse(), Ok(head));
             for (place, bit) in (0..line.len()).flat_map(|place| [(place, 1), (place, 0x20)]) {
                 let mut edited = line.clone();
                 edited[place] ^= bit;
-                assert!(!Link::read(&edited).is_some_and(|link| link.is_sealed_by(&key)), "byte {place}");
+                assert!(
+                    !SealedLine::read(&edited).is_some_and(|sealed| sealed.is_sealed_by(&key)),
+                    "byte {place}"
+                );
             }
         }
     }

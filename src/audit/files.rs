@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::Lines;
-use super::chain::Link;
+use super::chain::SealedLine;
 
 const COMPRESSED: [&str; 7] = ["gz", "bz2", "xz", "zst", "lz4", "zip", "Z"];
 
@@ -42,7 +42,7 @@ pub(crate) fn chain_order(file: &File) -> (u64, Option<SystemTime>) {
     let first_seq = || {
         // The second line stands in for a damaged first.
         let mut lines = Lines::new(BufReader::new(file)).ok()?;
-        (0..2).find_map(|_| Some(Link::read(lines.next().ok()??.bytes)?.head.seq))
+        (0..2).find_map(|_| Some(SealedLine::read(lines.next().ok()??.bytes)?.head.seq))
     };
     let metadata = file.metadata().ok().filter(Metadata::is_file);
     (

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, bail};
 
-use super::chain::{Head, Key, LINE_START, Link, VERSION};
+use super::chain::{Head, Key, LINE_START, SealedLine, VERSION};
 use super::lines::{self, MAX_LINE_BYTES};
 use super::{Kind, Rotated, Summary, chain_order, record};
 
@@ -62,18 +62,18 @@ fn end_of(file: &File) -> io::Result<End> {
 
 /// One chain has one key. Going on under another would make a forged past look vouched for.
 fn after(line: &[u8], key: &Key) -> anyhow::Result<Resumed> {
-    let link = Link::read(line.trim_ascii()).context(FOREIGN)?;
-    match (link.keyed, key.is_secret()) {
-        _ if link.version != VERSION => bail!(record::newer(link.version)),
+    let sealed = SealedLine::read(line.trim_ascii()).context(FOREIGN)?;
+    match (sealed.keyed, key.is_secret()) {
+        _ if sealed.version != VERSION => bail!(record::newer(sealed.version)),
         (true, false) => bail!("it is keyed, and no --audit-secret is set"),
         (false, true) => bail!("it is not keyed, and --audit-secret is set"),
-        (true, true) if !link.is_sealed_by(key) => {
+        (true, true) if !sealed.is_sealed_by(key) => {
             bail!("the secret is another, or its last line was edited")
         }
         _ => {}
     }
     let was_interrupted = !Summary::read(line).is_ok_and(|summary| summary.event == Kind::Stop);
-    Ok(Resumed { head: link.head, torn_bytes: 0, was_interrupted })
+    Ok(Resumed { head: sealed.head, torn_bytes: 0, was_interrupted })
 }
 
 /// `remembered` is the head that the lock file has, for a log that was moved out of sight.

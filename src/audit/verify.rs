@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::chain::{Head, Key, Link, VERSION};
+use super::chain::{Head, Key, SealedLine, VERSION};
 use super::{Kind, Summary, record};
 use crate::model::named;
 
@@ -71,29 +71,29 @@ impl Verifier {
 
     /// An error is a line of a later format, which is no finding.
     pub fn check(&mut self, place: Place, line: &[u8]) -> Result<(), String> {
-        let link = Link::read(line);
+        let sealed = SealedLine::read(line);
         if let Some(broken) = &mut self.broken {
-            if let Some(due) = self.due.take_if(|due| link.is_some_and(|link| link.head.seq == *due)) {
+            if let Some(due) = self.due.take_if(|due| sealed.is_some_and(|sealed| sealed.head.seq == *due)) {
                 broken.fault = Fault::Reordered;
                 broken.message = format!("record {due} belongs here, and is at {place}");
             }
             return Ok(());
         }
-        let Some(link) = link else {
+        let Some(sealed) = sealed else {
             let message = "it is not a line of a Pathwarden audit chain".into();
             self.broken = Some(Break { place, fault: Fault::Edited, message });
             return Ok(());
         };
-        self.broken = self.break_at(&place, &link);
+        self.broken = self.break_at(&place, &sealed);
         if self.broken.is_some() {
             return Ok(());
         }
-        if link.version != VERSION {
-            return Err(record::newer(link.version));
+        if sealed.version != VERSION {
+            return Err(record::newer(sealed.version));
         }
         if [&br#""event":"gap""#[..], br#""event":"start""#, br#""event":"outcome_unknown""#]
             .iter()
-            .any(|start| link.members.starts_with(start))
+            .any(|start| sealed.members.starts_with(start))
         {
             match Summary::read(line)? {
                 Summary { event: Kind::Gap, count, .. } => {
@@ -103,26 +103,26 @@ impl Verifier {
                 start => self.interruptions += u64::from(start.reason.is_some()),
             }
         }
-        (self.head, self.last_place, self.lines) = (link.head, place, self.lines + 1);
+        (self.head, self.last_place, self.lines) = (sealed.head, place, self.lines + 1);
         Ok(())
     }
 
-    fn break_at(&mut self, place: &Place, link: &Link<'_>) -> Option<Break> {
+    fn break_at(&mut self, place: &Place, sealed: &SealedLine<'_>) -> Option<Break> {
         let here = |fault, message: String| Some(Break { place: place.clone(), fault, message });
-        let (is_first, seq, due) = (self.lines == 0, link.head.seq, self.head.seq.saturating_add(1));
-        match (link.keyed, self.key.is_secret()) {
+        let (is_first, seq, due) = (self.lines == 0, sealed.head.seq, self.head.seq.saturating_add(1));
+        match (sealed.keyed, self.key.is_secret()) {
             (false, true) => {
                 return here(Fault::Unkeyed, "it is not keyed, so anyone could have written it".into());
             }
             (true, false) if is_first || self.lacks_secret => self.lacks_secret = true,
-            _ if link.is_sealed_by(&self.key) => {}
+            _ if sealed.is_sealed_by(&self.key) => {}
             (true, _) if is_first => {
                 return here(Fault::Edited, "its hash does not match, or the secret is wrong".into());
             }
             _ => return here(Fault::Edited, "its hash does not match its content".into()),
         }
         if is_first && self.allow_pruned {
-            self.head = link.follows;
+            self.head = sealed.follows;
         } else if seq > due {
             self.due = Some(due);
             let what = if seq - 1 == due {
@@ -136,12 +136,12 @@ impl Verifier {
         } else if seq < due {
             return here(Fault::Repeated, format!("it is record {seq}, where record {due} is due"));
         }
-        if link.follows != self.head {
+        if sealed.follows != self.head {
             let place = if is_first { place } else { &self.last_place }.clone();
             let message = format!("record {seq} was written after a different line");
             return Some(Break { place, fault: Fault::Edited, message });
         }
-        self.earlier.take_if(|earlier| [link.head.hash, link.follows.hash].contains(&earlier.hash));
+        self.earlier.take_if(|earlier| [sealed.head.hash, sealed.follows.hash].contains(&earlier.hash));
         self.earlier.filter(|earlier| earlier.seq == seq)?;
         here(Fault::Rewritten, "it is not the given head, so it or a line before it has changed".into())
     }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use super::chain::{Head, Key, Link};
+use super::chain::{Head, Key, SealedLine};
 use super::lines::MAX_LINE_BYTES;
 use super::resume::{Resumed, resume};
 use super::{Detail, Record, same_file, text};
@@ -54,8 +54,8 @@ fn open(path: &Path, append: bool) -> io::Result<File> {
 fn remembered(lock: &File, key: &Key) -> io::Result<Head> {
     let mut bytes = Vec::new();
     lock.take(1024).read_to_end(&mut bytes)?;
-    let link = bytes.split(|&byte| byte == b'\n').next().and_then(Link::read);
-    Ok(link.filter(|link| link.is_sealed_by(key)).map(|link| link.follows).unwrap_or_default())
+    let sealed = bytes.split(|&byte| byte == b'\n').next().and_then(SealedLine::read);
+    Ok(sealed.filter(|sealed| sealed.is_sealed_by(key)).map(|sealed| sealed.follows).unwrap_or_default())
 }
 
 impl Writer {

@@ -16,7 +16,7 @@ use crate::authoring::model::Model;
 use crate::document::{Node, Position};
 use crate::files::output;
 use crate::model::json::printable;
-use crate::policy::Stock;
+use crate::policy::InventoryState;
 use crate::policy::openagentpolicy::english::{Compilation, Status};
 use crate::policy::openagentpolicy::{Ai, Compiler};
 
@@ -107,11 +107,11 @@ impl ModelArgs {
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let sources = args.setting.sources();
     let (config, selection) = (sources.read_config()?, sources.selection(false)?);
-    let (loader, _) = selection.stocked();
+    let (loader, _) = selection.loader_with_inventory();
     let inventory = match &loader.inventory {
-        Stock::Loaded(inventory) => inventory,
-        Stock::Failed(error) => return Err(error.clone().into()),
-        Stock::None => bail!("English is read against an inventory; name one with --inventory"),
+        InventoryState::Loaded(inventory) => inventory,
+        InventoryState::Failed(error) => return Err(error.clone().into()),
+        InventoryState::None => bail!("English is read against an inventory; name one with --inventory"),
     };
     let mode = args.mode.or(config.compiler).unwrap_or(Compiler::RuleBased);
     let on_fallback =

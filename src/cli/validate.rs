@@ -104,7 +104,7 @@ fn check(setting: &policies::Args, paths: &[PathBuf]) -> anyhow::Result<Vec<Repo
         return Ok(reports);
     }
     let selection = setting.selection(false)?;
-    let (loader, inventory) = selection.stocked();
+    let (loader, inventory) = selection.loader_with_inventory();
     reports.extend(
         selection
             .inventory

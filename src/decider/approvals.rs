@@ -2,7 +2,7 @@
 
 use super::{Call, Decider, Event, Role};
 use crate::engine::{Decision, Fault};
-use crate::model::json::{self, Style};
+use crate::model::json;
 use crate::model::{Approval, ApprovalState, Behavior, Error, Object, Time};
 use crate::policy::PolicySet;
 use crate::privacy::Part;

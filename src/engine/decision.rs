@@ -129,9 +129,9 @@ impl<'a> Judge<'a> {
 
     /// Puts the path policies' say into a blank `decision`.
     fn by_paths<'p>(&self, past: &Past<'p>, check: &mut Check<'p>, detail: Detail, decision: &mut Decision) {
-        let (scope, audience) =
-            (PolicyScope::StepExecution, self.plans.audience(check.context.classification()));
-        let places = self.plans.may_fail(check.kind, audience).into_iter().flatten();
+        let (scope, risk_group) =
+            (PolicyScope::StepExecution, self.plans.risk_group(check.context.classification()));
+        let places = self.plans.may_fail(check.kind, risk_group).into_iter().flatten();
         let candidates = places.filter_map(|&place| Some((place, self.set.policies.paths.get(place)?)));
         let mut violations = Violations { found: Vec::new(), explain: detail.explain };
         violations.find_along(past, self.plans, candidates, check);
@@ -139,8 +139,8 @@ impl<'a> Judge<'a> {
             let list = || self.applicable(scope, check.context).map(|(_, policy)| policy.listing.passed());
             if detail.violations_only {
                 return;
-            } else if let Some(sheet) = self.plans.clean_sheet(audience, || list().collect()) {
-                return decision.policies.share(sheet);
+            } else if let Some(results) = self.plans.all_passed(risk_group, || list().collect()) {
+                return decision.policies.share(results);
             }
         }
         *decision = self.list(violations, scope, check, detail);

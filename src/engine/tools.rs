@@ -43,8 +43,8 @@ fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
             }
             Ok(true) => apply(list, (index, rule), None, check.step, decision),
             // If the rule does not match after all, a later one decides, and that may be stricter.
-            Err(doubt) => {
-                let applied = apply(list, (index, rule), Some(doubt), check.step, decision);
+            Err(undecided) => {
+                let applied = apply(list, (index, rule), Some(undecided), check.step, decision);
                 is_restricted |= applied && !listing.shadow;
                 applied && matches!(effect, Effect::Deny)
             }
@@ -77,26 +77,26 @@ fn matches(rule: &ToolRule, check: &Check<'_>) -> Result<bool, Undecided> {
     Ok(may_match)
 }
 
-/// Lets a rule whose condition passed, or is in `doubt`, have its say. Returns whether it had one.
+/// Lets a rule whose condition passed, or is `undecided`, have its say. Returns whether it had one.
 fn apply(
     list: &ToolList,
     (index, rule): (usize, &ToolRule),
-    doubt: Option<Undecided>,
+    undecided: Option<Undecided>,
     step: &Behavior,
     decision: &mut Decision,
 ) -> bool {
     let rewritten = rewrite(&rule.effect, step);
-    if (doubt.is_some() && !rule.effect.is_restrictive())
+    if (undecided.is_some() && !rule.effect.is_restrictive())
         || rewritten.as_ref().is_some_and(|(tool, input)| is_same_call(tool, input, step))
     {
         return false;
     }
     let Decision { score, policies, demand, .. } = decision;
     let place = policies.len();
-    match list.matched(index).filter(|_| doubt.is_none()) {
+    match list.matched(index).filter(|_| undecided.is_none()) {
         _ if matches!(rule.effect, Effect::Exempt) => {}
         Some(result) => policies.share(result),
-        None => policies.edit(|policies| policies.push(rule.result(doubt))),
+        None => policies.edit(|policies| policies.push(rule.result(undecided))),
     }
     match rule.effect {
         _ if rule.listing.shadow => {}

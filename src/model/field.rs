@@ -86,15 +86,15 @@ impl Field {
         values.iter().any(|value| json::equal(own, value))
     }
 
-    /// As [`Self::is_among`], with `in_doubt` as the answer where it depends on how the tool reads an argument.
-    pub fn is_among_or(&self, in_doubt: bool, step: &Behavior, tense: Tense, values: &[Value]) -> bool {
-        let may_differ = |value: &Value| match in_doubt {
+    /// As [`Self::is_among`], with `if_ambiguous` as the answer where it depends on how the tool reads an argument.
+    pub fn is_among_or(&self, if_ambiguous: bool, step: &Behavior, tense: Tense, values: &[Value]) -> bool {
+        let may_differ = |value: &Value| match if_ambiguous {
             true => coercion::may_be_among(value, values),
             false => Ok(!values.iter().any(|own| json::equal(own, value))),
         };
         let exact = self.is_among(step, tense, values);
-        if exact != in_doubt && self.converts(step, tense, may_differ).unwrap_or(true) {
-            in_doubt
+        if exact != if_ambiguous && self.converts(step, tense, may_differ).unwrap_or(true) {
+            if_ambiguous
         } else {
             exact
         }

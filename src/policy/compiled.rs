@@ -73,7 +73,7 @@ pub(crate) struct Policy {
 
 /// A source that has never loaded.
 #[derive(Clone, Serialize)]
-pub(crate) struct Gap {
+pub(crate) struct UnloadedSource {
     pub source: String,
     /// The agent that it is meant for; `None` means all.
     pub agent_id: Option<Arc<str>>,
@@ -87,7 +87,7 @@ pub struct Policies {
     pub(crate) classifiers: Vec<Arc<dyn Classifier>>,
     /// What the tool policies were checked against.
     pub(crate) inventory: Option<Arc<Inventory>>,
-    pub(crate) gaps: Vec<Gap>,
+    pub(crate) unloaded: Vec<UnloadedSource>,
     pub(crate) warnings: Vec<Diagnostic>,
 }
 
@@ -100,7 +100,7 @@ impl Policies {
         more.classifiers.retain(|new| !self.classifiers.iter().any(|own| Arc::ptr_eq(own, new)));
         self.classifiers.extend(more.classifiers);
         self.inventory = self.inventory.or(more.inventory);
-        self.gaps.extend(more.gaps);
+        self.unloaded.extend(more.unloaded);
         self.warnings.extend(more.warnings);
         self
     }
@@ -122,14 +122,14 @@ impl Policies {
 
     /// Stands for a source that has never loaded. Under fail mode `closed` it blocks.
     pub(crate) fn missing(source: &str) -> Self {
-        Self { gaps: vec![Gap { source: source.into(), agent_id: None }], ..Self::default() }
+        Self { unloaded: vec![UnloadedSource { source: source.into(), agent_id: None }], ..Self::default() }
     }
 
     /// The same policies, for one agent only.
     pub(crate) fn for_agent(mut self, agent: &str) -> Self {
         let agent = Arc::from(agent);
         self.listings_mut().for_each(|listing| listing.bind_to(&agent));
-        self.gaps.iter_mut().for_each(|gap| gap.agent_id = Some(Arc::clone(&agent)));
+        self.unloaded.iter_mut().for_each(|missing| missing.agent_id = Some(Arc::clone(&agent)));
         self
     }
 
@@ -137,7 +137,7 @@ impl Policies {
     pub(crate) fn in_shadow(mut self) -> Self {
         self.listings_mut().for_each(|listing| listing.shadow = true);
         self.tools.iter_mut().for_each(|rule| rule.list = super::tools::lists::shadow_of(rule.list));
-        self.gaps.clear();
+        self.unloaded.clear();
         self
     }
 

@@ -44,7 +44,7 @@ impl Files for NoFiles {
 
 /// The inventory that policies are checked against.
 #[derive(Debug, Clone, Default)]
-pub(crate) enum Stock {
+pub(crate) enum InventoryState {
     #[default]
     None,
     Loaded(Arc<Inventory>),
@@ -91,7 +91,7 @@ impl std::error::Error for LoadError {}
 pub struct Loader {
     pub(crate) rules: Rules,
     pub(crate) limits: FileLimits,
-    pub(crate) inventory: Stock,
+    pub(crate) inventory: InventoryState,
     /// What a library user's inventory adds to each file. The service has it as a source of its own.
     pub(crate) base: Policies,
     pub(crate) tool_settings: openagentpolicy::Settings,
@@ -112,7 +112,7 @@ impl Loader {
     /// A loader of these rules.
     pub fn with_rules(rules: Rules) -> Self {
         let (limits, base, tool_settings) = (FileLimits::DEFAULT, Policies::default(), Default::default());
-        Self { rules, limits, inventory: Stock::None, base, tool_settings }
+        Self { rules, limits, inventory: InventoryState::None, base, tool_settings }
     }
 
     /// This loader with an inventory of tools. Tool policies are checked against it as they load, and
@@ -126,7 +126,11 @@ impl Loader {
             self.documents(name, content.as_ref()).map_err(|problem| problem.in_file(name, None))?;
         let inventory =
             Arc::new(Inventory::of(documents.into_iter().map(|document| (name.into(), document)))?);
-        Ok(Self { base: Arc::clone(&inventory).policies(), inventory: Stock::Loaded(inventory), ..self })
+        Ok(Self {
+            base: Arc::clone(&inventory).policies(),
+            inventory: InventoryState::Loaded(inventory),
+            ..self
+        })
     }
 
     /// Compiles one file, JSON or YAML, in UTF-8 or UTF-16. `name` is for diagnostics.
@@ -164,7 +168,7 @@ impl Loader {
                 Format::Config if !in_directory => {
                     return Err(misplaced("a configuration", "--config").into());
                 }
-                Format::Inventory if matches!(self.inventory, Stock::None) => {
+                Format::Inventory if matches!(self.inventory, InventoryState::None) => {
                     all.warnings.push(misplaced("an inventory that is not in use", "--inventory"))
                 }
                 Format::Inventory | Format::Config => {}
@@ -177,7 +181,10 @@ impl Loader {
 
     /// This loader with the inventory of `in_force`, so that a file loads as it would beside them.
     pub(crate) fn beside(&self, in_force: &Policies) -> Self {
-        Self { inventory: in_force.inventory.clone().map_or(Stock::None, Stock::Loaded), ..self.clone() }
+        Self {
+            inventory: in_force.inventory.clone().map_or(InventoryState::None, InventoryState::Loaded),
+            ..self.clone()
+        }
     }
 
     /// Compiles a built-in pack, such as `starter` or `kvlar/github`.

@@ -19,7 +19,7 @@ pub use compiled::Policies;
 pub(crate) use compiled::{Listing, Policy};
 pub(crate) use format::Format;
 pub(crate) use inventory::Inventory;
-pub(crate) use loader::{Base, FileLimits, Files, Stock};
+pub(crate) use loader::{Base, FileLimits, Files, InventoryState};
 pub use loader::{LoadError, Loader};
 pub(crate) use plan::Plans;
 pub use set::FailMode;

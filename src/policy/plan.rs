@@ -11,10 +11,10 @@ use super::Policy;
 use crate::model::{Behavior, Kind, KindSet, PolicyResult, PolicyScope, classification};
 use crate::rules::{Cells, Monitor, MonitorId, Seen, Span};
 
-/// How many results all of a set's clean sheets may hold together.
-const MAX_SHEET_ENTRIES: usize = 100_000;
-/// Audiences beyond these have no clean sheet kept.
-const SHEETS_PER_PLAN: usize = 8;
+/// How many results a set's cached lists of passed policies may hold together.
+const MAX_CACHED_RESULTS: usize = 100_000;
+/// Risk groups beyond these have no such list cached.
+const CACHED_LISTS_PER_PLAN: usize = 8;
 
 /// A list for each kind of step.
 struct ByKind<T>(Vec<Vec<T>>);
@@ -40,9 +40,9 @@ impl<T: Clone> ByKind<T> {
 
 /// Which of the policies that have a classification apply to a call.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Audience(usize);
+pub(crate) struct RiskGroup(usize);
 
-impl Audience {
+impl RiskGroup {
     /// The call names no classification.
     const ALL: Self = Self(0);
     /// The call names one that no policy has.
@@ -52,20 +52,20 @@ impl Audience {
 
 /// Sorted by classification, so that any spelling of one is found without making a key of it.
 #[derive(Default)]
-struct Audiences(Vec<(String, Audience)>);
+struct RiskGroups(Vec<(String, RiskGroup)>);
 
-impl Audiences {
-    /// The classification's audience, or else the place for it.
-    fn find(&self, name: &str) -> Result<Audience, usize> {
+impl RiskGroups {
+    /// The classification's risk group, or else the place for it.
+    fn find(&self, name: &str) -> Result<RiskGroup, usize> {
         let place = self.0.binary_search_by(|(known, _)| classification::compare(known, name))?;
-        self.0.get(place).map(|&(_, audience)| audience).ok_or(place)
+        self.0.get(place).map(|&(_, risk_group)| risk_group).ok_or(place)
     }
 
-    fn add(&mut self, name: &str) -> Audience {
+    fn add(&mut self, name: &str) -> RiskGroup {
         self.find(name).unwrap_or_else(|place| {
-            let audience = Audience(Audience::FIRST_NAMED + self.0.len());
-            self.0.insert(place, (name.into(), audience));
-            audience
+            let risk_group = RiskGroup(RiskGroup::FIRST_NAMED + self.0.len());
+            self.0.insert(place, (name.into(), risk_group));
+            risk_group
         })
     }
 }
@@ -77,9 +77,9 @@ pub(super) struct Plan {
     for_registration: Vec<usize>,
     /// Of the policies that have no classification, and then of those that have one.
     may_fail: ByKind<usize>,
-    may_fail_for: BTreeMap<Audience, ByKind<usize>>,
-    /// By audience: the results of a step that violates nothing.
-    clean_sheets: [OnceLock<Option<Arc<[PolicyResult]>>>; SHEETS_PER_PLAN],
+    may_fail_for: BTreeMap<RiskGroup, ByKind<usize>>,
+    /// By risk group: the results of a step that violates nothing.
+    all_passed: [OnceLock<Option<Arc<[PolicyResult]>>>; CACHED_LISTS_PER_PLAN],
     task_monitors: ByKind<Arc<Monitor>>,
     agent_monitors: ByKind<Arc<Monitor>>,
     monitor_ids: HashSet<MonitorId>,
@@ -93,18 +93,18 @@ pub(super) struct Plan {
 
 impl Plan {
     /// `general` is the plan for all agents, whose monitors this one need not repeat.
-    fn add(&mut self, index: usize, policy: &Policy, audience: Option<Audience>, general: Option<&Self>) {
+    fn add(&mut self, index: usize, policy: &Policy, risk_group: Option<RiskGroup>, general: Option<&Self>) {
         self.enforces |= !policy.listing.shadow;
         if policy.scope == PolicyScope::AgentRegistration {
             return self.for_registration.push(index);
         }
         self.for_steps.push(index);
         let kinds = policy.condition.reach().may_fail;
-        match audience {
+        match risk_group {
             None => self.may_fail.add(kinds, &index),
             Some(own) => {
-                for audience in [own, Audience::ALL] {
-                    self.may_fail_for.entry(audience).or_default().add(kinds, &index);
+                for risk_group in [own, RiskGroup::ALL] {
+                    self.may_fail_for.entry(risk_group).or_default().add(kinds, &index);
                 }
             }
         }
@@ -129,15 +129,15 @@ impl Plan {
 pub(super) struct Index {
     pub general: Plan,
     pub by_agent: AHashMap<Arc<str>, Plan>,
-    audiences: Audiences,
-    sheet_entries: AtomicUsize,
+    risk_groups: RiskGroups,
+    cached_results: AtomicUsize,
 }
 
 impl Index {
     pub fn new<'a>(policies: impl Iterator<Item = (usize, &'a Policy)> + Clone) -> Self {
-        let Self { mut general, mut by_agent, mut audiences, sheet_entries } = Self::default();
+        let Self { mut general, mut by_agent, mut risk_groups, cached_results } = Self::default();
         let mut audience_of =
-            |policy: &Policy| Some(audiences.add(policy.listing.risk_classification.as_deref()?));
+            |policy: &Policy| Some(risk_groups.add(policy.listing.risk_classification.as_deref()?));
         for (place, policy) in policies.clone().filter(|(_, policy)| policy.listing.agent_id.is_none()) {
             general.add(place, policy, audience_of(policy), None);
         }
@@ -147,7 +147,7 @@ impl Index {
                 plan.add(place, policy, audience_of(policy), Some(&general));
             }
         }
-        Self { general, by_agent, audiences, sheet_entries }
+        Self { general, by_agent, risk_groups, cached_results }
     }
 
     pub fn of(&self, agent: &str) -> Plans<'_> {
@@ -200,32 +200,32 @@ impl<'a> Plans<'a> {
         self.both().any(|plan| !plan.for_steps.is_empty())
     }
 
-    pub fn audience(self, classification: Option<&str>) -> Audience {
-        let audiences = &self.index.audiences;
-        let named = classification.filter(|_| !audiences.0.is_empty());
-        named.map_or(Audience::ALL, |name| audiences.find(name).unwrap_or(Audience::NONE))
+    pub fn risk_group(self, classification: Option<&str>) -> RiskGroup {
+        let risk_groups = &self.index.risk_groups;
+        let named = classification.filter(|_| !risk_groups.0.is_empty());
+        named.map_or(RiskGroup::ALL, |name| risk_groups.find(name).unwrap_or(RiskGroup::NONE))
     }
 
     /// The step policies that a step of this kind can violate, in no order.
-    pub fn may_fail(self, kind: Kind, audience: Audience) -> [&'a [usize]; 4] {
+    pub fn may_fail(self, kind: Kind, risk_group: RiskGroup) -> [&'a [usize]; 4] {
         let lists = |plan: &'a Plan| {
-            (plan.may_fail.get(kind), plan.may_fail_for.get(&audience).map_or(&[][..], |own| own.get(kind)))
+            (plan.may_fail.get(kind), plan.may_fail_for.get(&risk_group).map_or(&[][..], |own| own.get(kind)))
         };
         let (general, own) = (lists(&self.index.general), self.own.map(lists).unwrap_or_default());
         [general.0, general.1, own.0, own.1]
     }
 
     /// What `list` gives for a step that violates nothing, kept from the first time if there is room.
-    pub fn clean_sheet(
+    pub fn all_passed(
         self,
-        audience: Audience,
+        risk_group: RiskGroup,
         list: impl FnOnce() -> Arc<[PolicyResult]>,
     ) -> Option<&'a Arc<[PolicyResult]>> {
-        let kept = self.own.unwrap_or(&self.index.general).clean_sheets.get(audience.0)?;
+        let kept = self.own.unwrap_or(&self.index.general).all_passed.get(risk_group.0)?;
         let within_limit = || {
-            let sheet = list();
-            let add = |used: usize| Some(used + sheet.len()).filter(|&used| used <= MAX_SHEET_ENTRIES);
-            self.index.sheet_entries.fetch_update(Relaxed, Relaxed, add).is_ok().then_some(sheet)
+            let results = list();
+            let add = |used: usize| Some(used + results.len()).filter(|&used| used <= MAX_CACHED_RESULTS);
+            self.index.cached_results.fetch_update(Relaxed, Relaxed, add).is_ok().then_some(results)
         };
         kept.get_or_init(within_limit).as_ref()
     }

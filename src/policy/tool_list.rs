@@ -58,7 +58,7 @@ pub(crate) struct ToolList {
     /// In the order they run.
     pub rules: Vec<ToolRule>,
     sieves: Vec<Sieve>,
-    /// Each rule's result when it matches beyond doubt, made when it first does.
+    /// Each rule's result when it matches, made the first time that it does.
     matched: Vec<OnceLock<Arc<[PolicyResult]>>>,
 }
 
@@ -83,7 +83,7 @@ impl ToolList {
         })
     }
 
-    /// [`ToolRule::result`] with no doubt, for the rule at `place`.
+    /// [`ToolRule::result`] of a plain match, for the rule at `place`.
     pub fn matched(&self, place: usize) -> Option<&Arc<[PolicyResult]>> {
         let rule = self.rules.get(place)?;
         Some(self.matched.get(place)?.get_or_init(|| [rule.result(None)].into()))

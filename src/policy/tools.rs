@@ -131,13 +131,13 @@ impl ToolRule {
         paths
     }
 
-    /// Its result when it matches, with the doubt if it only counts as matched for being undecided.
-    pub fn result(&self, doubt: Option<Undecided>) -> PolicyResult {
+    /// Its result when it matches, or when it counts as matched for being `undecided`.
+    pub fn result(&self, undecided: Option<Undecided>) -> PolicyResult {
         use Effect::{Deny, Escalate, RequireApproval, Warn};
         let Self { listing, effect, message, .. } = self;
         let details = effect.is_restrictive().then(|| {
             let reason = message.clone().unwrap_or_else(|| format!("the rule {} matches", listing.name));
-            match doubt {
+            match undecided {
                 Some(Undecided(why)) => {
                     Finding::new(format!("{reason} (counted as matched: {why})")).with("undecided", true)
                 }

@@ -195,7 +195,7 @@ impl<'a> Check<'a> {
     }
 
     /// Tests one condition on each timeline, without the inherited steps and with them, and gives
-    /// the outcome that is worst for the step. So a step that is in doubt can forbid, and never permit.
+    /// the outcome that is worst for the step. So a step that may not run can forbid, and never permit.
     /// The history that decided stays selected, for the condition to describe.
     pub(super) fn at_worst(&self, test: impl Fn() -> Result<bool, Undecided>) -> Result<bool, Undecided> {
         let best = Ok(!self.is_negated());

@@ -252,7 +252,7 @@ impl<'a> Compiler<'a> {
         keys: [&str; 3],
         tense: Tense,
     ) -> Result<Selector, Problem> {
-        Ok(self.selector(params, keys, tense)?.in_doubt(self.negated))
+        Ok(self.selector(params, keys, tense)?.if_ambiguous(self.negated))
     }
 
     /// The steps that a rule guards, where `target_step_types` is required.
@@ -288,7 +288,7 @@ impl<'a> Compiler<'a> {
                 format!("give {never} a policy without `{verb_key}`"),
             );
         }
-        Ok(Selector::new(types, verb, filter).in_doubt(!self.negated))
+        Ok(Selector::new(types, verb, filter).if_ambiguous(!self.negated))
     }
 }
 

@@ -146,7 +146,7 @@ impl Node {
         self.reach
     }
 
-    /// If it fails, with no doubt, for every tool but some: those.
+    /// The tools that it names, if it certainly fails for all others.
     pub fn tool_names(&self) -> Option<&[Glob]> {
         match &self.form {
             Form::Leaf { target: None, condition } => condition.tool_names(),

@@ -184,17 +184,17 @@ impl Comparison {
         }
     }
 
-    /// `in_doubt` is the answer where it depends on how the tool read an argument.
-    fn holds_in(self, step: &Behavior, field: &Field, operand: &Value, in_doubt: bool) -> bool {
+    /// `if_ambiguous` is the answer where it depends on how the tool read an argument.
+    fn holds_in(self, step: &Behavior, field: &Field, operand: &Value, if_ambiguous: bool) -> bool {
         if self == Self::Equals {
-            return field.is_among_or(in_doubt, step, Tense::Earlier, std::slice::from_ref(operand));
+            return field.is_among_or(if_ambiguous, step, Tense::Earlier, std::slice::from_ref(operand));
         }
         let exact = self.holds(&field.of_step(step, Tense::Earlier), operand);
         let test = |value: &Value| {
             let number = coercion::number(value).filter(|_| self != Self::Contains).map(Value::from);
             Ok::<_, TooDeep>(self.holds(number.as_ref().unwrap_or(value), operand))
         };
-        field.at_worst((step, Tense::Earlier), (exact, in_doubt), test).unwrap_or(in_doubt)
+        field.at_worst((step, Tense::Earlier), (exact, if_ambiguous), test).unwrap_or(if_ambiguous)
     }
 }
 
@@ -216,10 +216,10 @@ fn successor(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Pro
     let mut trigger = format!("{types} with `{field}` {comparison} ");
     json::write(&operand, Style::Canonical, &mut trigger);
 
-    let in_doubt = !compiler.is_negated() && field.may_read_input(Tense::Earlier);
-    let identity = format!("{in_doubt} {trigger}");
+    let if_ambiguous = !compiler.is_negated() && field.may_read_input(Tense::Earlier);
+    let identity = format!("{if_ambiguous} {trigger}");
     let watch = compiler.watch(&identity, types.kinds(), move |seen, slot: Slot<'_, Tally>| {
-        if comparison.holds_in(seen.step, &field, &operand, in_doubt) {
+        if comparison.holds_in(seen.step, &field, &operand, if_ambiguous) {
             slot.update(|tally| tally.add(seen.position));
         }
     });

@@ -87,8 +87,8 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
     if is_gate && !required.filter().pairs().iter().any(names_result) {
         let pairs =
             required.filter().pairs().iter().cloned().chain([(Field::new("guard.result"), "pass".into())]);
-        required =
-            Selector::new(Some(&[StepType::Gate]), None, Filter::new(pairs)).in_doubt(compiler.is_negated());
+        required = Selector::new(Some(&[StepType::Gate]), None, Filter::new(pairs))
+            .if_ambiguous(compiler.is_negated());
     }
     let listed = params.required("fields", |node, _| Ok(node))?;
     let paths: Vec<(&str, &document::Node)> = match listed.table("fields") {
@@ -168,7 +168,7 @@ pub(super) struct Terms {
     own_fields: Vec<Field>,
     their_fields: Vec<Field>,
     single_use: bool,
-    /// Under `not` a match forbids, so one that is in doubt must count.
+    /// Under `not` a match forbids, so an ambiguous one must count.
     negated: bool,
     /// For each pair of fields, whether values match if a tool may take them for the same.
     merges: Vec<bool>,

@@ -34,7 +34,7 @@ pub(crate) struct Selector {
     kinds: KindSet,
     filter: Filter,
     /// Whether it picks a step that fits the filter on only some readings of its arguments.
-    in_doubt: bool,
+    if_ambiguous: bool,
     /// Reads as a noun phrase in a reason.
     text: String,
 }
@@ -63,17 +63,17 @@ impl Selector {
             let _ = write!(text, " {} {field}=", if index == 0 { "with" } else { "and" });
             json::write(value, Style::Canonical, &mut text);
         }
-        Self { kinds, filter, in_doubt: false, text }
+        Self { kinds, filter, if_ambiguous: false, text }
     }
 
     /// Sets whether it picks a step that fits on only some readings of its arguments.
-    pub fn in_doubt(self, picks: bool) -> Self {
+    pub fn if_ambiguous(self, picks: bool) -> Self {
         // Selectors that read no argument stay equal, and so share their monitors.
         let may_convert = |(field, wanted): &(Field, Value)| {
             field.may_read_input(Tense::Intended) || (field.may_read_properties() && !wanted.is_string())
         };
         let reads_input = self.filter.pairs().iter().any(may_convert);
-        Self { in_doubt: picks && reads_input, ..self }
+        Self { if_ambiguous: picks && reads_input, ..self }
     }
 
     pub fn of_types(types: &[StepType]) -> Self {
@@ -95,14 +95,14 @@ impl Selector {
     /// As [`Self::matches`], where the step's kind is at hand.
     pub fn matches_as(&self, kind: Kind, step: &Behavior, tense: Tense) -> bool {
         let holds = |(field, wanted): &(Field, Value)| {
-            field.is_among_or(self.in_doubt, step, tense, slice::from_ref(wanted))
+            field.is_among_or(self.if_ambiguous, step, tense, slice::from_ref(wanted))
         };
         self.kinds.contains(kind) && self.filter.pairs().iter().all(holds)
     }
 
     /// Equal for selectors that pick the same steps, and for no others.
     pub fn identity(&self) -> String {
-        let mut identity = format!("{:?}{}", self.kinds, if self.in_doubt { "?" } else { "" });
+        let mut identity = format!("{:?}{}", self.kinds, if self.if_ambiguous { "?" } else { "" });
         for (field, value) in self.filter.pairs() {
             let _ = write!(identity, "{:?}", field.as_str());
             json::write(value, Style::Canonical, &mut identity);

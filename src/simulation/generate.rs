@@ -271,7 +271,7 @@ fn policies() -> BoxedStrategy<Vec<Value>> {
             rule("not", [("condition", inner.clone())]),
         ])
     };
-    // The shape of "after this, only with that", in which a doubtful step could open the way.
+    // The shape of "after this, only with that", in which an uncertain step could open the way.
     let of_type = || ("step_type", step_type());
     let taint = rule("not", [("condition", rule("history_contains", [of_type()]))]);
     let permit = rule("history_contains", [of_type()]);

@@ -121,7 +121,7 @@ impl AgentState {
             }
             Change::MarkIncomplete
             | Change::MarkMissing(_)
-            | Change::Link { .. }
+            | Change::SetAncestor { .. }
             | Change::Inherit { .. }
             | Change::Adopt(_)
             | Change::Note(_)

@@ -160,7 +160,7 @@ impl TaskState {
                 self.stored_bytes += step.bytes();
                 self.missing.push(step.clone());
             }
-            Change::Link { ancestor, place, state } => {
+            Change::SetAncestor { ancestor, place, state } => {
                 self.lineage.get_or_insert_default().link(ancestor, *place, *state)
             }
             Change::Inherit { ancestor, from, steps } => {

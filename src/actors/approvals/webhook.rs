@@ -37,12 +37,12 @@ struct State {
     unanswered: Mutex<HashMap<String, CancellationToken>>,
 }
 
-struct Verdict {
+struct Answer {
     approve: bool,
     reason: String,
 }
 
-impl Verdict {
+impl Answer {
     fn deny(reason: impl Into<String>) -> Self {
         Self { approve: false, reason: reason.into() }
     }
@@ -92,17 +92,17 @@ impl Webhook {
         let left = (approval.expires_at - approval.requested_at).to_std().unwrap_or_default();
         let _runtime = self.0.runtime.enter();
         self.0.background.spawn(async move |stop| {
-            let verdict = match queued {
-                None => Some(Verdict::deny("too many approvals are waiting for the webhook")),
+            let answer = match queued {
+                None => Some(Answer::deny("too many approvals are waiting for the webhook")),
                 Some((settled, request)) => tokio::select! {
-                    verdict = state.ask(&request, state.timeout.min(left)) => Some(verdict),
-                    () = stop.cancelled() => Some(Verdict::deny("the service stopped before the webhook answered")),
+                    answer = state.ask(&request, state.timeout.min(left)) => Some(answer),
+                    () = stop.cancelled() => Some(Answer::deny("the service stopped before the webhook answered")),
                     () = settled.cancelled() => None,
                 },
             };
             state.unanswered.lock().remove(&id);
-            if let Some(verdict) = verdict {
-                settle(&decider, &agent, &id, verdict).await;
+            if let Some(answer) = answer {
+                settle(&decider, &agent, &id, answer).await;
             }
         });
     }
@@ -110,15 +110,15 @@ impl Webhook {
 
 impl State {
     /// The wait for a turn counts towards `timeout`.
-    async fn ask(&self, request: &Value, timeout: Duration) -> Verdict {
+    async fn ask(&self, request: &Value, timeout: Duration) -> Answer {
         let exchange = async {
             let _turn = self.turns.acquire().await;
-            Verdict::read(&self.endpoint.post(request, timeout, MAX_REPLY_BYTES).await?)
+            Answer::read(&self.endpoint.post(request, timeout, MAX_REPLY_BYTES).await?)
         };
         let outcome = tokio::time::timeout(timeout, exchange).await.unwrap_or(Err(Failure::TimedOut));
         outcome.unwrap_or_else(|failure| {
             tracing::warn!("the approval webhook {failure}, so an approval is denied");
-            Verdict::deny(format!("the approval webhook {failure}"))
+            Answer::deny(format!("the approval webhook {failure}"))
         })
     }
 }
@@ -138,10 +138,10 @@ fn request_for(approval: &Approval) -> Value {
     })
 }
 
-async fn settle(decider: &Decider, agent: &str, id: &str, verdict: Verdict) {
+async fn settle(decider: &Decider, agent: &str, id: &str, answer: Answer) {
     let caller = Arc::new(Caller { name: "webhook".into(), role: Role::Approver, agents: None });
     let call = Call::new(caller, "local", "ResolveApproval");
-    match decider.resolve_approval(&call, Some(agent), id, verdict.approve, &verdict.reason).await {
+    match decider.resolve_approval(&call, Some(agent), id, answer.approve, &answer.reason).await {
         // Someone else was first, or it has expired.
         Ok(_) | Err(Error::Conflict(_) | Error::NotFound(_)) => {}
         Err(error) => tracing::error!(approval = id, "the webhook's answer could not be stored: {error}"),

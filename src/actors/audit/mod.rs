@@ -2,15 +2,15 @@
 //! own redacts, seals and writes, so that a stalled disk holds up nothing else.
 
 mod entry;
+mod flusher;
 mod queue;
-mod scribe;
 
 use std::sync::Arc;
 
 use entry::Entry;
+use flusher::Flusher;
 pub(crate) use queue::OnFull;
 use queue::Queue;
-use scribe::Scribe;
 
 use super::Background;
 use super::scrubber::Scrubber;
@@ -50,13 +50,13 @@ impl AuditLog {
         writer.append(start);
 
         let queue = Arc::new(Queue::new(settings.queue, settings.on_full, metrics));
-        let mut scribe = Scribe::new(writer, Arc::clone(&queue), scrubber, settings, metrics);
+        let mut flusher = Flusher::new(writer, Arc::clone(&queue), scrubber, settings, metrics);
         // A disk that is full already must refuse the very first call.
-        scribe.try_flush();
+        flusher.try_flush();
         let (done, finished) = tokio::sync::oneshot::channel::<()>();
         let runtime = tokio::runtime::Handle::current();
         std::thread::Builder::new().name("audit".into()).spawn(move || {
-            scribe.run(&runtime);
+            flusher.run(&runtime);
             drop(done);
         })?;
         let closing = Arc::clone(&queue);

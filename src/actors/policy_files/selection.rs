@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Location;
 use crate::document::{Position, Problem};
-use crate::policy::{Format, Inventory, LoadError, Loader, Policies, Stock};
+use crate::policy::{Format, Inventory, InventoryState, LoadError, Loader, Policies};
 
 /// The sources other than the platform.
 #[derive(Clone)]
@@ -37,7 +37,7 @@ pub(crate) struct Loaded {
 impl Selection {
     /// Tries every source, always in the same order. It blocks while it reads and compiles.
     pub fn load(&self) -> Vec<Loaded> {
-        let (loader, inventory) = self.stocked();
+        let (loader, inventory) = self.loader_with_inventory();
         let pack = |name: &str| Loaded {
             name: format!("pack:{name}"),
             kind: "pack",
@@ -80,11 +80,11 @@ impl Selection {
     }
 
     /// The loader with the inventory as it is now, and that inventory as a source.
-    pub fn stocked(&self) -> (Loader, Option<Loaded>) {
+    pub fn loader_with_inventory(&self) -> (Loader, Option<Loaded>) {
         let Some(source) = &self.inventory else { return (self.loader.clone(), None) };
         let (location, mut depends_on) = (Location::of(source), Vec::new());
         let loaded = load_inventory(&self.loader, source, &mut depends_on).map(Arc::new);
-        let inventory = loaded.clone().map_or_else(Stock::Failed, Stock::Loaded);
+        let inventory = loaded.clone().map_or_else(InventoryState::Failed, InventoryState::Loaded);
         let (name, kind) = (format!("inventory:{}", location.name()), location.kind());
         let source =
             Loaded { name, kind, shadow: false, outcome: loaded.map(Inventory::policies), depends_on };

@@ -36,7 +36,7 @@ pub(super) enum Message {
 
 /// A finished body, on one line.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Parcel {
+pub(super) struct Payload {
     /// The same at every attempt, so that a receiver can tell a repeat.
     pub id: String,
     pub body: Bytes,
@@ -104,14 +104,14 @@ pub(crate) struct Encoder {
 }
 
 impl Encoder {
-    pub(super) async fn encode(&self, message: Message) -> anyhow::Result<Parcel> {
+    pub(super) async fn encode(&self, message: Message) -> anyhow::Result<Payload> {
         let body = match message {
             Message::Incident { body, sensitive_arguments } => self.incident(&body, &sensitive_arguments)?,
             Message::Steps { agent, task, steps, inventories } => {
                 self.steps(TaskKey { agent: &agent, task: &task }, steps, &inventories).await?
             }
         };
-        Ok(Parcel { id: uuid::Uuid::new_v4().to_string(), body: body.into() })
+        Ok(Payload { id: uuid::Uuid::new_v4().to_string(), body: body.into() })
     }
 
     /// A reason can quote an argument, as that of a refused host does. So the details are redacted

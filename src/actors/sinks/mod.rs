@@ -1,24 +1,24 @@
 //! Delivers incidents and step logs.
 //!
-//! An observer puts a [`Message`] on a bounded [`Queue`]. The sink's [`Courier`] redacts it, keeps
+//! An observer puts a [`Message`] on a bounded [`Queue`]. The sink's [`Sender`] redacts it, keeps
 //! it in the spool if there is one, and sends it to the [`Target`] until that takes it.
 
-mod courier;
 mod message;
 mod meters;
 mod queue;
 mod retry;
+mod sender;
 mod spool;
 mod target;
 
 use std::sync::Arc;
 
-use courier::Courier;
 use message::Message;
 pub(crate) use message::{Encoder, Payloads};
 use meters::Meters;
 use queue::Queue;
 pub(crate) use queue::QueueLimits;
+use sender::Sender;
 pub(crate) use spool::SpoolDirectory;
 pub(crate) use target::Target;
 
@@ -50,7 +50,7 @@ impl Sinks<'_> {
         let spool = self.spool.as_ref().map(|directory| directory.spool(&meters)).transpose()?;
         let (queue, inbox) = Queue::new(self.limits, Arc::clone(&meters));
         let encoder = self.encoder.clone();
-        self.background.spawn(|stop| Courier { target, encoder, spool, meters, stop }.run(inbox));
+        self.background.spawn(|stop| Sender { target, encoder, spool, meters, stop }.run(inbox));
         Ok(queue)
     }
 }

@@ -1,4 +1,4 @@
-//! The way from the deciding path to a courier, bounded in count and in bytes.
+//! The way from the deciding path to a sender, bounded in count and in bytes.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ pub(crate) struct QueueLimits {
 
 struct Room {
     limits: QueueLimits,
-    /// The messages and the bytes that tickets stand for.
+    /// The messages and the bytes that permits stand for.
     taken: Mutex<(usize, usize)>,
     meters: Arc<Meters>,
 }
@@ -28,12 +28,12 @@ impl Room {
 }
 
 /// A message's share of the limits, held until it is delivered or spooled.
-pub(super) struct Ticket {
+pub(super) struct Permit {
     room: Arc<Room>,
     bytes: usize,
 }
 
-impl Drop for Ticket {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut taken = self.room.taken.lock();
         *taken = (taken.0 - 1, taken.1 - self.bytes);
@@ -42,13 +42,13 @@ impl Drop for Ticket {
 }
 
 pub(super) struct Queue {
-    /// The tickets are its bound.
-    sender: UnboundedSender<(Message, Ticket)>,
+    /// The permits are its bound.
+    sender: UnboundedSender<(Message, Permit)>,
     room: Arc<Room>,
 }
 
 pub(super) struct Inbox {
-    pub messages: UnboundedReceiver<(Message, Ticket)>,
+    pub messages: UnboundedReceiver<(Message, Permit)>,
     pub unfinished: Unfinished,
 }
 
@@ -72,8 +72,8 @@ impl Queue {
     pub fn push(&self, agent_id: &str, task_id: Option<&str>, make: impl FnOnce() -> Message) {
         let meters = &self.room.meters;
         let has_room = self.room.fits_one_more(*self.room.taken.lock());
-        let admitted = has_room.then(make).and_then(|message| Some((self.ticket(message.size())?, message)));
-        let (counter, why) = match admitted.map(|(ticket, message)| self.sender.send((message, ticket))) {
+        let admitted = has_room.then(make).and_then(|message| Some((self.permit(message.size())?, message)));
+        let (counter, why) = match admitted.map(|(permit, message)| self.sender.send((message, permit))) {
             Some(Ok(())) => return,
             Some(Err(_)) => (&meters.shutdown, "the service is stopping"),
             None => (&meters.queue_full, "the queue is full (--sink-queue-size, --sink-queue-bytes)"),
@@ -82,12 +82,12 @@ impl Queue {
         tracing::warn!(sink = meters.sink, agent_id, task_id, "dropped a message: {why}");
     }
 
-    fn ticket(&self, bytes: usize) -> Option<Ticket> {
+    fn permit(&self, bytes: usize) -> Option<Permit> {
         let mut taken = self.room.taken.lock();
         self.room.fits_one_more(*taken).then(|| {
             *taken = (taken.0 + 1, taken.1 + bytes);
             self.room.meters.add_queued(1, bytes as u64);
-            Ticket { room: Arc::clone(&self.room), bytes }
+            Permit { room: Arc::clone(&self.room), bytes }
         })
     }
 }

@@ -9,7 +9,7 @@ use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 use reqwest::{Method, Url};
 use tokio::sync::oneshot;
 
-use super::message::Parcel;
+use super::message::Payload;
 use crate::actors::outbound::{Outbound, describe};
 use crate::actors::telemetry::write_patiently;
 
@@ -66,13 +66,13 @@ impl Target {
         Ok(Self::Lines(sender))
     }
 
-    pub(super) async fn send(&self, parcel: &Parcel) -> Result<(), Failure> {
+    pub(super) async fn send(&self, payload: &Payload) -> Result<(), Failure> {
         match self {
-            Self::Http(outbound, url) => post(outbound, url, parcel).await,
+            Self::Http(outbound, url) => post(outbound, url, payload).await,
             Self::Lines(writer) => {
                 let (done, outcome) = oneshot::channel();
                 let failure = |blame, reason| Failure { blame, reason, retry_after: None };
-                let _ = writer.try_send((parcel.body.clone(), done));
+                let _ = writer.try_send((payload.body.clone(), done));
                 match outcome.await {
                     // A closed pipe stays closed, and half a line cannot be taken back.
                     Ok(written) => written.map_err(|error| failure(Blame::Message, error.to_string())),
@@ -83,12 +83,12 @@ impl Target {
     }
 }
 
-async fn post(outbound: &Outbound, url: &Url, parcel: &Parcel) -> Result<(), Failure> {
+async fn post(outbound: &Outbound, url: &Url, payload: &Payload) -> Result<(), Failure> {
     let request = outbound
         .request(Method::POST, url)
         .header(CONTENT_TYPE, "application/json")
-        .header("Idempotency-Key", &parcel.id)
-        .body(parcel.body.clone());
+        .header("Idempotency-Key", &payload.id)
+        .body(payload.body.clone());
     let unanswered = |error| Failure { blame: Blame::Endpoint, reason: describe(error), retry_after: None };
     let mut response = request.send().await.map_err(unanswered)?;
     let status = response.status();

@@ -1,14 +1,14 @@
 //! Where the policies come from, and how each source is doing.
 //!
 //! Each [`Feed`] is an actor: one for everything local, and one for each of the platform's sets.
-//! After each try it posts its sources on the [`Board`], which swaps in the sum of them all.
+//! After each try it gives its sources to the [`Publisher`], which swaps in the sum of them all.
 
-mod board;
 mod cache;
 mod fetch;
 mod last_good;
 mod local;
 mod platform;
+mod publisher;
 mod schedule;
 mod source;
 mod stamps;
@@ -23,8 +23,8 @@ pub(crate) use platform::{AgentKey, Platform};
 pub(crate) use status::{PolicyStatus, SourceStatus};
 use tokio::sync::{mpsc, oneshot};
 
-use self::board::Board;
 use self::local::LocalFeed;
+use self::publisher::Publisher;
 use self::source::Source;
 use super::Background;
 use super::policy_files::Selection;
@@ -79,27 +79,32 @@ impl FirstLoad {
     }
 
     pub fn policy_set(&self) -> PolicySet {
-        board::sum(&self.sources(), self.fail_mode)
+        publisher::sum(&self.sources(), self.fail_mode)
     }
 
     /// Keeps the decider's policies up to date from here on.
     pub fn keep_fresh(self, decider: Arc<Decider>, background: &Background) -> Sources {
-        let board = Arc::new(Board::new(decider, self.sources(), self.instance_id));
+        let publisher = Arc::new(Publisher::new(decider, self.sources(), self.instance_id));
         let start = |(place, feed)| {
             let (reloads, asked) = mpsc::channel(WAITING_RELOADS);
-            let actor = run(feed, place, Arc::clone(&board), asked);
+            let actor = run(feed, place, Arc::clone(&publisher), asked);
             background.spawn(|stop| async move { stop.run_until_cancelled(actor).await.unwrap_or_default() });
             reloads
         };
         let reloads = self.feeds.into_iter().enumerate().map(start).collect();
-        Sources { board, reloads }
+        Sources { publisher, reloads }
     }
 }
 
 /// Asks a feed for a try, and is told when that is over.
 type Reload = oneshot::Sender<()>;
 
-async fn run(mut feed: Box<dyn Feed>, place: usize, board: Arc<Board>, mut asked: mpsc::Receiver<Reload>) {
+async fn run(
+    mut feed: Box<dyn Feed>,
+    place: usize,
+    publisher: Arc<Publisher>,
+    mut asked: mpsc::Receiver<Reload>,
+) {
     loop {
         let mut waiting = Vec::new();
         tokio::select! {
@@ -107,8 +112,8 @@ async fn run(mut feed: Box<dyn Feed>, place: usize, board: Arc<Board>, mut asked
             () = feed.until_due() => {}
         }
         let changed = feed.refresh().await;
-        let (board, sources) = (Arc::clone(&board), feed.sources());
-        if let Err(error) = blocking(move || board.post(place, sources, changed)).await {
+        let (publisher, sources) = (Arc::clone(&publisher), feed.sources());
+        if let Err(error) = blocking(move || publisher.publish(place, sources, changed)).await {
             tracing::error!("the new policies could not be put in force: {error}");
         }
         for reload in waiting {
@@ -124,13 +129,13 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 
 #[derive(Clone)]
 pub(crate) struct Sources {
-    board: Arc<Board>,
+    publisher: Arc<Publisher>,
     reloads: Arc<[mpsc::Sender<Reload>]>,
 }
 
 impl Sources {
     pub fn status(&self) -> PolicyStatus {
-        self.board.status()
+        self.publisher.status()
     }
 
     /// Reads every source again, and returns when all have been tried.
@@ -156,6 +161,6 @@ impl Sources {
 
     /// Why the policies make the service unfit for traffic, if they do.
     pub fn readiness(&self) -> Result<(), String> {
-        self.board.readiness()
+        self.publisher.readiness()
     }
 }

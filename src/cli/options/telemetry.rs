@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use tracing::level_filters::LevelFilter;
 
 use super::Wiring;
-use crate::actors::telemetry::{LogFormat, Logs, Narrator, Spans};
+use crate::actors::telemetry::{DecisionLog, LogFormat, Logs, Spans};
 
 /// The names are Python's. Nothing here is logged as critical.
 fn level(name: &str) -> Result<LevelFilter, &'static str> {
@@ -55,8 +55,8 @@ impl Args {
         {
             wiring.observers.push(Arc::new(spans));
         }
-        if Narrator::is_wanted() {
-            wiring.observers.push(Arc::new(Narrator(Arc::clone(&wiring.scrubber.redactor))));
+        if DecisionLog::is_wanted() {
+            wiring.observers.push(Arc::new(DecisionLog(Arc::clone(&wiring.scrubber.redactor))));
         }
         Ok(())
     }

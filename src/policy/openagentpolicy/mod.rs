@@ -17,7 +17,7 @@ use self::conditions::Reader;
 use super::manifest::is_shadow;
 use super::reading::{self, one_or_many};
 use super::tools::lists;
-use super::{Effect, Inventory, LoadError, Loader, Policies, Stock, ToolRule, Trigger};
+use super::{Effect, Inventory, InventoryState, LoadError, Loader, Policies, ToolRule, Trigger};
 use crate::document::{Node, Position, Problem, Table};
 use crate::model::{Object, named};
 use crate::rules;
@@ -71,9 +71,9 @@ pub(crate) fn load(loader: &Loader, file: &str, mut document: Node) -> Result<Po
     document.reread_as_yaml_1_1();
     let whole = |problem: Problem| problem.in_file(file, None);
     let inventory = match &loader.inventory {
-        Stock::None => None,
-        Stock::Loaded(inventory) => Some(&**inventory),
-        Stock::Failed(LoadError { errors }) => {
+        InventoryState::None => None,
+        InventoryState::Loaded(inventory) => Some(&**inventory),
+        InventoryState::Failed(LoadError { errors }) => {
             let why = errors.first().map(|error| format!(": {error}")).unwrap_or_default();
             return Err(whole(Problem::new(document.at, format!("its inventory did not load{why}"))).into());
         }
@@ -217,10 +217,14 @@ impl Lowering<'_> {
 
     /// Something that would keep the policy from ever matching. Only a default of `block` excuses it.
     fn unresolved(&mut self, problem: Problem) -> Result<(), Problem> {
-        if self.loader.tool_settings.blocks_by_default() { self.doubtful(problem) } else { Err(problem) }
+        if self.loader.tool_settings.blocks_by_default() {
+            self.warn_or_refuse(problem)
+        } else {
+            Err(problem)
+        }
     }
 
-    fn doubtful(&mut self, problem: Problem) -> Result<(), Problem> {
+    fn warn_or_refuse(&mut self, problem: Problem) -> Result<(), Problem> {
         if self.loader.tool_settings.fail_on_unresolved_fields {
             return Err(problem);
         }

@@ -1,7 +1,7 @@
 //! The operators that would give a wrong answer, and no error, on an argument that the tool converts.
 //!
 //! Each is replaced by a function that fails where the answer depends on the tool's reading. CEL passes
-//! over an error only if it cannot change the result, so the doubt never permits.
+//! over an error only if it cannot change the result, so an ambiguous argument never permits.
 
 use cel::common::types::{CelBool, CelOptional, CelString};
 use cel::common::value::{CowVal, Val};
@@ -18,8 +18,8 @@ pub(super) const EQUALS: &str = "@equals";
 pub(super) const AMONG: &str = "@among";
 /// `OPAQUE(value)` is `value`, unless that is JSON as text, in which `.?` would find nothing.
 pub(super) const OPAQUE: &str = "@opaque";
-/// Stands for the function in the error that reports the doubt.
-pub(super) const DOUBT: &str = "@doubt";
+/// Stands for the function in the error that reports an ambiguous argument.
+pub(super) const AMBIGUOUS: &str = "@ambiguous";
 
 pub(super) fn functions() -> [(&'static str, Function); 3] {
     let equals: Function = Box::new(|call| {
@@ -42,7 +42,7 @@ pub(super) fn functions() -> [(&'static str, Function); 3] {
         let inner = value.as_ref().downcast_ref::<CelOptional>().and_then(|optional| optional.inner());
         let text = inner.unwrap_or(value.as_ref()).downcast_ref::<CelString>();
         if text.is_some_and(|text| coercion::json_in(text.inner()) != Ok(None)) {
-            Err(doubt())
+            Err(ambiguous())
         } else {
             Ok(value)
         }
@@ -50,8 +50,8 @@ pub(super) fn functions() -> [(&'static str, Function); 3] {
     [(EQUALS, equals), (AMONG, among), (OPAQUE, opaque)]
 }
 
-fn doubt() -> ExecutionError {
-    ExecutionError::function_error(DOUBT, "")
+fn ambiguous() -> ExecutionError {
+    ExecutionError::function_error(AMBIGUOUS, "")
 }
 
 type Operands<'a, 'v> = (&'a (dyn Val + 'v), &'a (dyn Val + 'v), [bool; 2]);
@@ -67,7 +67,7 @@ fn certain<'a, 'v>(
     holds: bool,
     may_hold: impl FnOnce() -> Result<bool, TooDeep>,
 ) -> Result<CowVal<'a, 'v>, ExecutionError> {
-    if holds || may_hold() == Ok(false) { Ok(CowVal::owned(CelBool::from(holds))) } else { Err(doubt()) }
+    if holds || may_hold() == Ok(false) { Ok(CowVal::owned(CelBool::from(holds))) } else { Err(ambiguous()) }
 }
 
 /// `converts` says whether the tool may convert the item, and whether the items.

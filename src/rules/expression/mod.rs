@@ -135,7 +135,7 @@ impl Expression {
             ExecutionError::DivisionByZero(_) | ExecutionError::RemainderByZero(_) => {
                 "it divides by zero".into()
             }
-            ExecutionError::FunctionError { function, .. } if function == arguments::DOUBT => {
+            ExecutionError::FunctionError { function, .. } if function == arguments::AMBIGUOUS => {
                 "the tool may read an argument as another type".into()
             }
             ExecutionError::Overflow(..) => "a number overflows".into(),

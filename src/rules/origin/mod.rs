@@ -76,9 +76,10 @@ fn build(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem
 fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>, Problem> {
     let any_step = |filter| Selector::new(None, None, filter);
     let negated = compiler.is_negated();
-    let mut selectors = |key, in_doubt| {
+    let mut selectors = |key, if_ambiguous| {
         params.each(key, |node, name| {
-            Ok(any_step(compiler.filter_of(node.table(name)?.entries, Tense::Earlier)?).in_doubt(in_doubt))
+            Ok(any_step(compiler.filter_of(node.table(name)?.entries, Tense::Earlier)?)
+                .if_ambiguous(if_ambiguous))
         })
     };
     let labelled = |trust: &str| any_step(Filter::new([(Field::new("target.trust"), trust.into())]));

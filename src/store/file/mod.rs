@@ -31,7 +31,7 @@ pub(crate) struct FileStore {
 }
 
 /// Decides a turn and keeps its changes back.
-struct Rehearsal<'a> {
+struct DryRun<'a> {
     turn: &'a mut dyn Turn,
     /// The bytes that are on their way to disk.
     pending: usize,
@@ -40,7 +40,7 @@ struct Rehearsal<'a> {
     reserved: Vec<u64>,
 }
 
-impl Turn for Rehearsal<'_> {
+impl Turn for DryRun<'_> {
     fn needs_agent(&self) -> bool {
         self.turn.needs_agent()
     }
@@ -94,9 +94,9 @@ impl Store for FileStore {
         let held = report(turn, deadline.limit(async { Ok(self.locks.lock(&name).await) }).await)?;
         let health = &self.writer.health;
         let (pending, fault) = (health.pending_bytes.load(Relaxed), health.fault());
-        let mut rehearsal = Rehearsal { turn, pending, fault, changes: Vec::new(), reserved: Vec::new() };
-        let decided = self.memory.run(key, now, &mut rehearsal);
-        let Rehearsal { turn, changes, reserved, .. } = rehearsal;
+        let mut dry_run = DryRun { turn, pending, fault, changes: Vec::new(), reserved: Vec::new() };
+        let decided = self.memory.run(key, now, &mut dry_run);
+        let DryRun { turn, changes, reserved, .. } = dry_run;
         report(turn, decided)?;
         if changes.is_empty() {
             return Ok(());

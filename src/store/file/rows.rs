@@ -116,7 +116,10 @@ impl Rows<'_> {
             Change::End => {
                 self.tasks.retain_in(name.as_slice()..row(&name, LAST, &[]).as_slice(), |_, _| false)?
             }
-            Change::MarkMissing(_) | Change::Link { .. } | Change::Inherit { .. } | Change::Adopt(_) => {}
+            Change::MarkMissing(_)
+            | Change::SetAncestor { .. }
+            | Change::Inherit { .. }
+            | Change::Adopt(_) => {}
             // No call that is under way outlives the process.
             Change::Note(_) => {}
         }

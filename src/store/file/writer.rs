@@ -171,7 +171,7 @@ impl Writer {
             memory: Arc::clone(&memory),
             health: Arc::clone(&health),
             serial,
-            in_doubt: Vec::new(),
+            unconfirmed: Vec::new(),
             wanted_bytes: 0,
             cursor: Vec::new(),
             jobs_since_chores: 0,
@@ -215,7 +215,7 @@ struct Disk {
     health: Arc<Health>,
     serial: u64,
     /// The jobs of a commit that failed. It may have taken effect, which only reopening shows.
-    in_doubt: Vec<Job>,
+    unconfirmed: Vec<Job>,
     /// The size of that commit.
     wanted_bytes: usize,
     /// How far the agents' rows have been tidied.
@@ -296,7 +296,7 @@ impl Disk {
             return self.settle(jobs, true);
         }
         self.wanted_bytes = jobs.iter().map(|job| job.work.bytes()).sum();
-        self.in_doubt = jobs;
+        self.unconfirmed = jobs;
         self.reopen();
     }
 
@@ -305,7 +305,7 @@ impl Disk {
             && let Ok(database) = self.directory.open_database()
             && let Ok(serial) = rows::last_serial(&database)
         {
-            let jobs = std::mem::take(&mut self.in_doubt);
+            let jobs = std::mem::take(&mut self.unconfirmed);
             self.settle(jobs, serial == self.serial);
             (self.database, self.serial) = (Some(database), serial);
         }

@@ -6,7 +6,7 @@
 mod address;
 mod agent_copy;
 mod cache;
-mod link;
+mod connection;
 mod script;
 mod task_copy;
 mod upkeep;
@@ -19,8 +19,8 @@ use agent_copy::{AgentCopy, AgentNews};
 use async_trait::async_trait;
 use cache::{Cache, Entry};
 use chrono::{TimeDelta, Utc};
+use connection::RedisConnection;
 use futures_util::future::try_join_all;
-use link::Link;
 use redis::cmd;
 use script::{Act, Ages, Failure, SHARDS};
 use task_copy::{TaskCopy, TaskNews, Version, Watermark};
@@ -34,7 +34,7 @@ use crate::model::{Approval, Error, Time};
 type Synced = (bool, bool, Version, Vec<u8>, Option<TaskNews>, Option<AgentNews>);
 
 pub(crate) struct RedisStore {
-    link: Link,
+    connection: RedisConnection,
     ages: Ages,
     /// The most that one task may take, since each must fit a replica's memory.
     limit: usize,
@@ -73,7 +73,7 @@ impl RedisStore {
         max_age: TimeDelta,
     ) -> anyhow::Result<Self> {
         Ok(Self {
-            link: Link::open(address, timeout).await?,
+            connection: RedisConnection::open(address, timeout).await?,
             ages: Ages::new(max_age),
             limit,
             tasks: Cache::new(limit - limit / 4 - limit / 8),
@@ -112,7 +112,8 @@ impl RedisStore {
         self.watermarks.get(name).lock().describe(sync.command.arg(true));
         task.lock().describe(&mut sync.command);
         let asked = agent.map(|agent| agent.lock().describe(&mut sync.command));
-        let (is_full, was_lost, version, notes, task_news, agent_news): Synced = sync.run(&self.link).await?;
+        let (is_full, was_lost, version, notes, task_news, agent_news): Synced =
+            sync.run(&self.connection).await?;
         if was_lost {
             let TaskKey { agent, task } = key;
             tracing::error!(agent, task, "Redis has lost some of a task's history, so its steps are blocked");
@@ -139,7 +140,7 @@ impl RedisStore {
             turn.decide(View { task: &mut task_copy.state, agent, notes: &read_notes(&notes)?, room })?;
         // While Records are being refused, any history may lack a step.
         if is_full && !durable::ends_task(&changes) {
-            return Err(link::full());
+            return Err(connection::full());
         }
         if agent_copy.as_mut().is_some_and(|copy| copy.adopt_windows()) {
             return Ok(None);
@@ -160,7 +161,7 @@ impl RedisStore {
     ) -> Result<bool, Error> {
         let Proposal { changes, guard, notes } = proposal;
         if changes.iter().any(format::needs_format_2) {
-            deadline.limit(self.link.leave_format_1()).await?;
+            deadline.limit(self.connection.leave_format_1()).await?;
         }
         let mut act = Act::on_task("commit", key, self.ages);
         act.command.arg(&task.lock().stamp).arg(notes);
@@ -168,7 +169,7 @@ impl RedisStore {
         act.command.arg(durable::ends_task(changes)).arg(format::millis(Some(now)));
         let notes = read_notes(notes)?;
         changes.iter().try_for_each(|change| act.add(change, &notes, now))?;
-        let refusal = match deadline.see_through(turn, act.run_once(&self.link)).await {
+        let refusal = match deadline.see_through(turn, act.run_once(&self.connection)).await {
             Ok(Some((stamp, version))) => {
                 let mut copy = task.lock();
                 copy.advance(key, changes, stamp)?;
@@ -232,7 +233,7 @@ impl RedisStore {
         loop {
             let mut act = Act::on_task("journal", TaskKey { agent, task: "" }, self.ages);
             let asked = entry.lock().describe(&mut act.command);
-            let news = act.run(&self.link).await?;
+            let news = act.run(&self.connection).await?;
             let mut copy = entry.lock();
             let is_whole = copy.absorb(&asked, news, Utc::now())?;
             self.agents.keep(agent.as_bytes(), &entry, copy.bytes());
@@ -249,11 +250,11 @@ impl RedisStore {
         index: &str,
         range: [&[u8]; 2],
     ) -> Result<Vec<(u8, Vec<u8>)>, Error> {
-        self.link.check_fit()?;
+        self.connection.check_fit()?;
         let search = |shard| async move {
             let mut command = cmd(command);
             let members: Vec<Vec<u8>> =
-                self.link.read(command.arg(script::key(shard, index, &[])).arg(&range)).await?;
+                self.connection.read(command.arg(script::key(shard, index, &[])).arg(&range)).await?;
             Ok::<_, Error>(members.into_iter().map(move |member| (shard, member)))
         };
         Ok(try_join_all((0..SHARDS).map(search)).await?.into_iter().flatten().collect())
@@ -263,14 +264,15 @@ impl RedisStore {
 #[async_trait]
 impl Store for RedisStore {
     async fn transact(&self, key: TaskKey<'_>, timing: Timing, turn: &mut dyn Turn) -> Result<(), Error> {
-        let (name, deadline) = (format::name_of(key), Deadline::after(self.link.timeout, timing.patience));
+        let (name, deadline) =
+            (format::name_of(key), Deadline::after(self.connection.timeout, timing.patience));
         let _held = report(turn, deadline.limit(async { Ok(self.task_locks.lock(&name).await) }).await)?;
         let outcome = self.take_turn((key, &name), (timing.now, deadline), turn).await;
         report(turn, outcome)
     }
 
     async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error> {
-        in_time(self.link.timeout, async {
+        in_time(self.connection.timeout, async {
             let prefix = format::pack([task]);
             let (first, last) = ([b"[", &*prefix].concat(), [b"(", &*prefix, b"\xff"].concat());
             let found = self.search("ZRANGEBYLEX", "names", [&first, &last]).await?;
@@ -279,7 +281,7 @@ impl Store for RedisStore {
                 let key = script::indexed(member)?;
                 // A tombstone that has just expired is still in the index, and must not cause a conflict.
                 let head = script::key(*shard, "task", &format::name_of(key));
-                if found.len() == 1 || self.link.read(cmd("EXISTS").arg(head)).await? {
+                if found.len() == 1 || self.connection.read(cmd("EXISTS").arg(head)).await? {
                     agents.insert(key.agent.into());
                 }
             }
@@ -292,7 +294,7 @@ impl Store for RedisStore {
     }
 
     async fn approvals(&self, agent: Option<&str>) -> Result<Vec<Approval>, Error> {
-        in_time(self.link.timeout, async {
+        in_time(self.connection.timeout, async {
             if let Some(agent) = agent {
                 return self.approvals_of(agent).await;
             }
@@ -320,7 +322,7 @@ impl Store for RedisStore {
     }
 
     async fn ping(&self) -> Result<(), Error> {
-        self.link.check_fit()?;
-        in_time(self.link.timeout, self.link.claim()).await
+        self.connection.check_fit()?;
+        in_time(self.connection.timeout, self.connection.claim()).await
     }
 }

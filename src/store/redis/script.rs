@@ -6,7 +6,7 @@ use chrono::TimeDelta;
 use redis::{Arg, Cmd, FromRedisValue, RedisResult, Script, cmd};
 use sha2::{Digest, Sha256};
 
-use super::link::{Link, Repeat, unavailable, was_refused};
+use super::connection::{RedisConnection, Repeat, unavailable, was_refused};
 use crate::model::{Error, Time};
 use crate::store::agent::{APPROVAL_GRACE, SPARE_AGE, SPARE_BYTES, SPARE_STEPS};
 use crate::store::durable::format::{self, Reader, pack};
@@ -124,9 +124,10 @@ impl Act {
             }
             Change::Release(action_id) => command.arg("release").arg(action_id),
             Change::MarkIncomplete => command.arg("mark").arg(format::INCOMPLETE),
-            Change::MarkMissing(_) | Change::Link { .. } | Change::Inherit { .. } | Change::Adopt(_) => {
-                command.arg("entry").arg(entry)
-            }
+            Change::MarkMissing(_)
+            | Change::SetAncestor { .. }
+            | Change::Inherit { .. }
+            | Change::Adopt(_) => command.arg("entry").arg(entry),
             Change::Note(note) => {
                 let json = serde_json::to_vec(&with_note(notes, note)).map_err(|_| format::damaged())?;
                 command.arg("notes").arg(json).arg(NOTE_AGE.num_milliseconds())
@@ -142,15 +143,16 @@ impl Act {
     }
 
     /// For an act that does no harm if it is repeated.
-    pub async fn run<T: FromRedisValue>(&self, link: &Link) -> Result<T, Error> {
-        link.check_fit()?;
-        self.send(link, Repeat::Harmless).await.map_err(unavailable)
+    pub async fn run<T: FromRedisValue>(&self, connection: &RedisConnection) -> Result<T, Error> {
+        connection.check_fit()?;
+        self.send(connection, Repeat::Harmless).await.map_err(unavailable)
     }
 
     /// For any other. It waits far longer than a caller would, since only the reply tells what happened.
-    pub async fn run_once<T: FromRedisValue>(&self, link: &Link) -> Result<T, Failure> {
-        link.check_fit().map_err(Failure::Refused)?;
-        match in_time(10 * link.timeout, async { Ok(self.send(link, Repeat::Never).await) }).await {
+    pub async fn run_once<T: FromRedisValue>(&self, connection: &RedisConnection) -> Result<T, Failure> {
+        connection.check_fit().map_err(Failure::Refused)?;
+        match in_time(10 * connection.timeout, async { Ok(self.send(connection, Repeat::Never).await) }).await
+        {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(error)) if was_refused(&error) => Err(Failure::Refused(unavailable(error))),
             Ok(Err(error)) => Err(Failure::Unknown(unavailable(error))),
@@ -158,8 +160,8 @@ impl Act {
         }
     }
 
-    async fn send<T: FromRedisValue>(&self, link: &Link, repeat: Repeat) -> RedisResult<T> {
-        match link.send(&self.command, repeat).await {
+    async fn send<T: FromRedisValue>(&self, connection: &RedisConnection, repeat: Repeat) -> RedisResult<T> {
+        match connection.send(&self.command, repeat).await {
             // Sending the source itself reaches just the node that lacks it, and is remembered there.
             Err(error) if error.code() == Some("NOSCRIPT") => {
                 let mut with_source = cmd("EVAL");
@@ -169,7 +171,7 @@ impl Act {
                         with_source.arg(bytes);
                     }
                 }
-                link.send(&with_source, repeat).await
+                connection.send(&with_source, repeat).await
             }
             reply => reply,
         }

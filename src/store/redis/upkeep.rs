@@ -23,7 +23,7 @@ impl RedisStore {
         let tidy = async {
             loop {
                 for shard in 0..SHARDS {
-                    // The link reports an outage, and the next round makes up for this one.
+                    // The connection reports an outage, and the next round makes up for this one.
                     let _ = self.tidy(shard).await;
                 }
                 tokio::time::sleep(TIDY_EVERY).await;
@@ -36,11 +36,11 @@ impl RedisStore {
                 self.agents.age();
             }
         };
-        tokio::join!(self.link.watch(), tidy, age_caches);
+        tokio::join!(self.connection.watch(), tidy, age_caches);
     }
 
     async fn run<T: redis::FromRedisValue>(&self, act: &Act) -> Result<T, Error> {
-        in_time(self.link.timeout, act.run(&self.link)).await
+        in_time(self.connection.timeout, act.run(&self.connection)).await
     }
 
     async fn idle(&self, shard: u8, age: TimeDelta, most: usize) -> Result<Vec<Vec<u8>>, Error> {
@@ -100,7 +100,7 @@ impl RedisStore {
         }
         let mut sweep = Act::on_task("sweep", key, self.ages);
         sweep.command.arg(&copy.stamp).arg(max_age.num_milliseconds());
-        match sweep.run_once(&self.link).await {
+        match sweep.run_once(&self.connection).await {
             Ok(is_ours) => {
                 if is_ours {
                     flush(key, Some(&copy.state));

@@ -1,7 +1,7 @@
 //! Envoy's external authorization: checks as Envoy sends them, and a real Envoy.
 
+mod ambiguous;
 mod checks;
-mod doubts;
 mod overrides;
 mod real;
 

@@ -11,7 +11,7 @@ fn rule(id: &str, effect: &str, condition: &Value) -> Value {
 
 /// Whether a rule that denies matches, and whether one that allows does.
 const ALWAYS: [bool; 2] = [true, true];
-const IN_DOUBT: [bool; 2] = [true, false];
+const AMBIGUOUS: [bool; 2] = [true, false];
 const NEVER: [bool; 2] = [false, false];
 
 fn kvlar(match_on: &Value, x: &Value) -> [bool; 2] {
@@ -28,26 +28,32 @@ fn too_deep() -> Value {
 #[test]
 fn a_kvlar_condition_restricts_on_any_reading_and_permits_on_the_exact_one() {
     for (field, operator, value, x, wanted) in [
-        ("x", "eq", json!(true), json!("Yes"), IN_DOUBT),
-        ("x", "eq", json!(false), json!(0), IN_DOUBT),
+        ("x", "eq", json!(true), json!("Yes"), AMBIGUOUS),
+        ("x", "eq", json!(false), json!(0), AMBIGUOUS),
         ("x", "eq", json!(true), json!("yes please"), NEVER),
-        ("x", "neq", json!(true), json!("on"), IN_DOUBT),
+        ("x", "neq", json!(true), json!("on"), AMBIGUOUS),
         ("x", "neq", json!(true), json!("off"), ALWAYS),
         ("x", "eq", json!("1"), json!("1"), ALWAYS),
         ("x", "neq", json!("1"), json!("1"), NEVER),
-        ("x", "in", json!([7, 2200]), json!(" 2_200.0"), IN_DOUBT),
-        ("x", "not_in", json!([["a", 2]]), json!(r#"["a", "2"]"#), IN_DOUBT),
-        ("x", "greater_than", json!(9007199254740992_u64), json!("9007199254740993.0"), IN_DOUBT),
+        ("x", "in", json!([7, 2200]), json!(" 2_200.0"), AMBIGUOUS),
+        ("x", "not_in", json!([["a", 2]]), json!(r#"["a", "2"]"#), AMBIGUOUS),
+        ("x", "greater_than", json!(9007199254740992_u64), json!("9007199254740993.0"), AMBIGUOUS),
         ("x", "starts_with", json!("{"), json!("{}"), ALWAYS),
-        ("x.on", "eq", json!(true), json!(r#"{"\u006fn": "t"}"#), IN_DOUBT),
-        ("x.0.to", "ends_with", json!(".test"), json!(r#"["{\"to\": \"a.test\"}"]"#), IN_DOUBT),
-        ("x.on", "exists", json!(null), json!(r#"{"on": 1, "n": NaN}"#), IN_DOUBT),
-        ("x.on", "not_exists", json!(null), json!(r#"{"on": 1}"#), IN_DOUBT),
+        ("x.on", "eq", json!(true), json!(r#"{"\u006fn": "t"}"#), AMBIGUOUS),
+        ("x.0.to", "ends_with", json!(".test"), json!(r#"["{\"to\": \"a.test\"}"]"#), AMBIGUOUS),
+        ("x.on", "exists", json!(null), json!(r#"{"on": 1, "n": NaN}"#), AMBIGUOUS),
+        ("x.on", "not_exists", json!(null), json!(r#"{"on": 1}"#), AMBIGUOUS),
         ("x.on", "not_exists", json!(null), json!(r#"{"off": 1}"#), ALWAYS),
-        ("x.on", "not_in", json!(["a"]), json!(r#"{"on": "a"}"#), IN_DOUBT),
+        ("x.on", "not_in", json!(["a"]), json!(r#"{"on": "a"}"#), AMBIGUOUS),
         ("x.on", "eq", json!(true), json!("{on: true}"), NEVER),
-        ("x.on", "eq", json!(true), too_deep(), IN_DOUBT),
-        ("x", "in_domain", json!("a.test"), json!(r#"["al@a.test,a.test/\u002cspy\u0040b.test"]"#), IN_DOUBT),
+        ("x.on", "eq", json!(true), too_deep(), AMBIGUOUS),
+        (
+            "x",
+            "in_domain",
+            json!("a.test"),
+            json!(r#"["al@a.test,a.test/\u002cspy\u0040b.test"]"#),
+            AMBIGUOUS,
+        ),
     ] {
         let condition = leaf(field, operator, value);
         assert_eq!(kvlar(&json!({"conditions": [condition]}), &x), wanted, "{condition} on {x}");
@@ -57,11 +63,11 @@ fn a_kvlar_condition_restricts_on_any_reading_and_permits_on_the_exact_one() {
 #[test]
 fn a_pattern_sees_each_reading() {
     for (pattern, x, wanted) in [
-        ("^true$", json!("y"), IN_DOUBT),
-        ("^22$", json!("022"), IN_DOUBT),
-        (r#""wipe":true"#, json!(r#"{"wipe": 1}"#), IN_DOUBT),
-        ("/etc", json!(r#"["\u002fetc"]"#), IN_DOUBT),
-        ("^[^/]*$", json!(r#"["\u002fetc"]"#), IN_DOUBT),
+        ("^true$", json!("y"), AMBIGUOUS),
+        ("^22$", json!("022"), AMBIGUOUS),
+        (r#""wipe":true"#, json!(r#"{"wipe": 1}"#), AMBIGUOUS),
+        ("/etc", json!(r#"["\u002fetc"]"#), AMBIGUOUS),
+        ("^[^/]*$", json!(r#"["\u002fetc"]"#), AMBIGUOUS),
         ("^yes$", json!("yes"), ALWAYS),
         ("[^0-9]", json!(1), NEVER),
     ] {
@@ -70,7 +76,7 @@ fn a_pattern_sees_each_reading() {
 }
 
 #[test]
-fn an_approval_in_doubt_hides_no_stricter_rule() {
+fn an_ambiguous_approval_hides_no_stricter_rule() {
     let (ask, hard) =
         (rule("ask", "require_approval", &leaf("x", "eq", json!(true))), leaf("x", "eq", json!("y")));
     let outcome = |rules: Value, x| decide(&json!({"rules": rules}), call("tool", json!({"x": x})));
@@ -86,14 +92,14 @@ fn an_approval_in_doubt_hides_no_stricter_rule() {
 #[test]
 fn an_openagentpolicy_condition_does_likewise_under_not() {
     for (condition, x, wanted) in [
-        (leaf("x", "==", json!(true)), json!("1"), IN_DOUBT),
+        (leaf("x", "==", json!(true)), json!("1"), AMBIGUOUS),
         (leaf("x", "!=", json!("1")), json!("1"), NEVER),
-        (leaf("x", "exists", json!(null)), json!("null"), IN_DOUBT),
-        (leaf("tool_args.x.on", "==", json!(null)), json!(r#"{"on": 1}"#), IN_DOUBT),
-        (leaf("x", "contains", json!(8)), json!(["08"]), IN_DOUBT),
-        (leaf("x", "contains", json!("safe")), json!(r#"["unsafe"]"#), IN_DOUBT),
+        (leaf("x", "exists", json!(null)), json!("null"), AMBIGUOUS),
+        (leaf("tool_args.x.on", "==", json!(null)), json!(r#"{"on": 1}"#), AMBIGUOUS),
+        (leaf("x", "contains", json!(8)), json!(["08"]), AMBIGUOUS),
+        (leaf("x", "contains", json!("safe")), json!(r#"["unsafe"]"#), AMBIGUOUS),
         (leaf("x", "contains", json!("safe")), json!(r#"["safe"]"#), ALWAYS),
-        (leaf("tool_args", "regex", json!("secret")), json!(r#"["\u0073ecret"]"#), IN_DOUBT),
+        (leaf("tool_args", "regex", json!("secret")), json!(r#"["\u0073ecret"]"#), AMBIGUOUS),
     ] {
         let matches = |conditions: Value| {
             ["block", "allow"].map(|action| {

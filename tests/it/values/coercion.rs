@@ -30,7 +30,7 @@ fn violations(rule: &str, params: &Value, earlier: &[Value], intended: &Value) -
 
 const PASSES: [bool; 2] = [false, true];
 const FAILS: [bool; 2] = [true, false];
-const IN_DOUBT: [bool; 2] = [true, true];
+const AMBIGUOUS: [bool; 2] = [true, true];
 
 #[test]
 fn a_rule_on_this_step_goes_by_the_worst_reading() {
@@ -39,22 +39,22 @@ fn a_rule_on_this_step_goes_by_the_worst_reading() {
     let field = |more| with(json!({"field": "input.x"}), more);
     let too_deep = format!(r#"{{"a": {}{}}}"#, "[".repeat(150), "]".repeat(150));
     for (rule, params, x, wanted) in [
-        ("current_is", wiping.clone(), json!({"wipe": "on"}), IN_DOUBT),
-        ("current_is", wiping.clone(), json!(r#"{"wipe": true}"#), IN_DOUBT),
-        ("current_is", wiping.clone(), json!(too_deep), IN_DOUBT),
+        ("current_is", wiping.clone(), json!({"wipe": "on"}), AMBIGUOUS),
+        ("current_is", wiping.clone(), json!(r#"{"wipe": true}"#), AMBIGUOUS),
+        ("current_is", wiping.clone(), json!(too_deep), AMBIGUOUS),
         ("current_is", wiping, json!(r#"{"wipe": "no"}"#), FAILS),
-        ("step_requires_predecessor", gated.clone(), json!(1), IN_DOUBT),
+        ("step_requires_predecessor", gated.clone(), json!(1), AMBIGUOUS),
         ("step_requires_predecessor", gated, json!(2), PASSES),
-        ("field_in_list", field(json!({"values": [22]})), json!("2.2e1"), IN_DOUBT),
+        ("field_in_list", field(json!({"values": [22]})), json!("2.2e1"), AMBIGUOUS),
         ("field_in_list", field(json!({"values": ["22"]})), json!("22"), PASSES),
-        ("field_not_empty", field(json!({})), json!("[ ]"), IN_DOUBT),
+        ("field_not_empty", field(json!({})), json!("[ ]"), AMBIGUOUS),
         ("field_not_empty", field(json!({})), json!("0"), PASSES),
-        ("field_matches_regex", field(json!({"pattern": "true"})), json!("Y"), IN_DOUBT),
+        ("field_matches_regex", field(json!({"pattern": "true"})), json!("Y"), AMBIGUOUS),
         ("field_matches_regex", field(json!({"pattern": r"\d+$"})), json!("1"), PASSES),
-        ("path_within_root", field(json!({})), json!(r#"["/etc/hosts"]"#), IN_DOUBT),
-        ("path_within_root", json!({"field": "input.x.path"}), json!(r#"{"path": "/etc"}"#), IN_DOUBT),
+        ("path_within_root", field(json!({})), json!(r#"["/etc/hosts"]"#), AMBIGUOUS),
+        ("path_within_root", json!({"field": "input.x.path"}), json!(r#"{"path": "/etc"}"#), AMBIGUOUS),
         ("path_within_root", json!({"field": "input.x.path"}), json!(r#"{"path": "a"}"#), PASSES),
-        ("pii_in_request", json!({"patterns": ["4-2"]}), json!(r#"["4\u002d2"]"#), IN_DOUBT),
+        ("pii_in_request", json!({"patterns": ["4-2"]}), json!(r#"["4\u002d2"]"#), AMBIGUOUS),
     ] {
         assert_eq!(violations(rule, &params, &[], &run(json!({"x": x}))), wanted, "{rule} {params} on {x}");
     }
@@ -117,7 +117,7 @@ fn an_earlier_step_forbids_on_any_reading_and_permits_on_the_exact_one() {
         ),
     ] {
         let outcome = violations(rule, &params, &[run(json!({"x": earlier}))], &run(json!({"x": x})));
-        assert_eq!(outcome, IN_DOUBT, "{rule} {params} on {earlier} and {x}");
+        assert_eq!(outcome, AMBIGUOUS, "{rule} {params} on {earlier} and {x}");
     }
 }
 
@@ -152,14 +152,14 @@ fn an_expression_fails_where_its_answer_depends_on_the_reading() {
     let input = json!({"force": "yes", "port": "22", "ports": ["022"], "options": r#"{"wipe": true}"#});
     let step = step("step.exec", json!({"input": input, "meta": {"force": "yes"}}));
     for (source, wanted) in [
-        ("step.input.force != true", IN_DOUBT),
-        ("22 == step['input'].port", IN_DOUBT),
-        ("step.input.port in [21, 22]", IN_DOUBT),
-        ("22 in step.input.ports", IN_DOUBT),
-        ("step.input.ports.all(port, port != 22)", IN_DOUBT),
-        ("step.input.options.?wipe.orValue(false)", IN_DOUBT),
-        ("step.input.?options.?wipe.hasValue()", IN_DOUBT),
-        ("has(step.input.options.wipe)", IN_DOUBT),
+        ("step.input.force != true", AMBIGUOUS),
+        ("22 == step['input'].port", AMBIGUOUS),
+        ("step.input.port in [21, 22]", AMBIGUOUS),
+        ("22 in step.input.ports", AMBIGUOUS),
+        ("step.input.ports.all(port, port != 22)", AMBIGUOUS),
+        ("step.input.options.?wipe.orValue(false)", AMBIGUOUS),
+        ("step.input.?options.?wipe.hasValue()", AMBIGUOUS),
+        ("has(step.input.options.wipe)", AMBIGUOUS),
         ("step.input.force == 'yes' && step.input.port != 23 && 'port' in step.input", PASSES),
         ("step.input.force == true || step.input.port in ['22']", PASSES),
         ("step.meta.force != true", PASSES),

@@ -15,7 +15,7 @@ use segments::Segments;
 use tokio::sync::Notify;
 
 use super::Meters;
-use super::message::Parcel;
+use super::message::Payload;
 
 const FORMAT: &str = "pathwarden spool 1";
 /// A spool that could not be read is tried again after this, even if nothing is added.
@@ -106,17 +106,17 @@ impl Spool {
         })
     }
 
-    /// Says how many of the parcels, from the first on, are now safe on disk.
-    pub async fn append(&self, parcels: Vec<Parcel>) -> usize {
-        if parcels.is_empty() {
+    /// Says how many of the payloads, from the first on, are now safe on disk.
+    pub async fn append(&self, payloads: Vec<Payload>) -> usize {
+        if payloads.is_empty() {
             return 0;
         }
-        let count = self.with("add to", move |segments| segments.append(&parcels)).await;
+        let count = self.with("add to", move |segments| segments.append(&payloads)).await;
         self.grown.notify_one();
         count
     }
 
-    pub async fn first(&self) -> Option<Parcel> {
+    pub async fn first(&self) -> Option<Payload> {
         self.with("read", Segments::first).await
     }
 
@@ -129,12 +129,12 @@ impl Spool {
     }
 
     /// Says whether there was another message to go first.
-    pub async fn move_first_to_back(&self, first: Parcel) -> bool {
+    pub async fn move_first_to_back(&self, first: Payload) -> bool {
         self.with("reorder", move |segments| segments.move_first_to_back(first)).await
     }
 
-    /// Keeps a rejected parcel for the operator, and says in which file.
-    pub async fn set_aside(&self, parcel: Parcel) -> Option<String> {
-        self.with("keep a rejected message in", move |segments| segments.set_aside(&parcel).map(Some)).await
+    /// Keeps a rejected payload for the operator, and says in which file.
+    pub async fn set_aside(&self, payload: Payload) -> Option<String> {
+        self.with("keep a rejected message in", move |segments| segments.set_aside(&payload).map(Some)).await
     }
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
-use super::Parcel;
+use super::Payload;
 
 const WAITING: u8 = b'+';
 /// Written over the mark. One byte cannot be half written.
@@ -14,9 +14,9 @@ fn checksum(id: &[u8], body: &[u8]) -> String {
     hex::encode(digest.into_iter().take(8).collect::<Vec<_>>())
 }
 
-pub(super) fn write(parcel: &Parcel, out: &mut Vec<u8>) {
-    let id = parcel.id.as_bytes();
-    out.extend([&[WAITING], checksum(id, &parcel.body).as_bytes(), id, &parcel.body].join(&b' '));
+pub(super) fn write(payload: &Payload, out: &mut Vec<u8>) {
+    let id = payload.id.as_bytes();
+    out.extend([&[WAITING], checksum(id, &payload.body).as_bytes(), id, &payload.body].join(&b' '));
     out.push(b'\n');
 }
 
@@ -25,9 +25,9 @@ pub(super) fn is_done(line: &[u8]) -> bool {
 }
 
 /// `None` if the line is damaged.
-pub(super) fn read(line: &Bytes) -> Option<Parcel> {
+pub(super) fn read(line: &Bytes) -> Option<Payload> {
     let mut words = line.strip_suffix(b"\n")?.splitn(4, |&byte| byte == b' ').skip(1);
     let (sum, id, body) = (words.next()?, words.next()?, words.next()?);
-    let parcel = Parcel { id: str::from_utf8(id).ok()?.into(), body: line.slice_ref(body) };
-    (sum == checksum(id, body).as_bytes()).then_some(parcel)
+    let payload = Payload { id: str::from_utf8(id).ok()?.into(), body: line.slice_ref(body) };
+    (sum == checksum(id, body).as_bytes()).then_some(payload)
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Meters, Parcel, create_private_directory, private_file, record, sync_directory};
+use super::{Meters, Payload, create_private_directory, private_file, record, sync_directory};
 
 const MAX_SEGMENT_BYTES: u64 = 4 << 20;
 
@@ -59,17 +59,17 @@ impl Segments {
         Ok(Self { directory: directory.into(), max_bytes, segments, next_number, first_length: 0, meters })
     }
 
-    /// Adds at least one of the parcels, and says how many.
-    pub fn append(&mut self, parcels: &[Parcel]) -> io::Result<usize> {
+    /// Adds at least one of the payloads, and says how many.
+    pub fn append(&mut self, payloads: &[Payload]) -> io::Result<usize> {
         let used: u64 = self.segments.iter().map(|segment| segment.length).sum();
         match self.max_bytes.saturating_sub(used) {
             0 => Err(io::Error::new(ErrorKind::StorageFull, "it is full (--spool-max-bytes)")),
-            room => self.write(parcels, room),
+            room => self.write(payloads, room),
         }
     }
 
-    /// The parcel that crosses `room` is the last one written.
-    fn write(&mut self, parcels: &[Parcel], room: u64) -> io::Result<usize> {
+    /// The payload that crosses `room` is the last one written.
+    fn write(&mut self, payloads: &[Payload], room: u64) -> io::Result<usize> {
         let segment_bytes = (self.max_bytes / 8).clamp(1, MAX_SEGMENT_BYTES);
         if self.segments.back().is_none_or(|last| last.length >= segment_bytes) {
             let number = self.next_number;
@@ -80,8 +80,8 @@ impl Segments {
         }
         let Some(last) = self.segments.back_mut() else { return Ok(0) };
         let (room, mut lines, mut count) = (room.min(segment_bytes - last.length), Vec::new(), 0);
-        for parcel in parcels {
-            record::write(parcel, &mut lines);
+        for payload in payloads {
+            record::write(payload, &mut lines);
             count += 1;
             if lines.len() as u64 >= room {
                 break;
@@ -100,8 +100,8 @@ impl Segments {
         Ok(count as usize)
     }
 
-    /// The oldest parcel that is waiting. Damaged lines before it are counted and passed over.
-    pub fn first(&mut self) -> io::Result<Option<Parcel>> {
+    /// The oldest payload that is waiting. Damaged lines before it are counted and passed over.
+    pub fn first(&mut self) -> io::Result<Option<Payload>> {
         while let Some(segment) = self.segments.front_mut() {
             let path = path_of(&self.directory, segment.number);
             let line = match next_waiting(&path, segment) {
@@ -113,8 +113,8 @@ impl Segments {
                 continue;
             };
             self.first_length = line.len() as u64;
-            if let Some(parcel) = record::read(&line) {
-                return Ok(Some(parcel));
+            if let Some(payload) = record::read(&line) {
+                return Ok(Some(payload));
             }
             self.note_damage(1, &path);
             self.remove_first()?;
@@ -135,7 +135,7 @@ impl Segments {
         open_at(&path_of(&self.directory, segment.number), start)?.write_all(&[record::DONE])
     }
 
-    pub fn move_first_to_back(&mut self, first: Parcel) -> io::Result<bool> {
+    pub fn move_first_to_back(&mut self, first: Payload) -> io::Result<bool> {
         if self.segments.iter().map(|segment| segment.waiting).sum::<u64>() < 2 {
             return Ok(false);
         }
@@ -144,13 +144,13 @@ impl Segments {
         self.remove_first().map(|()| true)
     }
 
-    pub fn set_aside(&self, parcel: &Parcel) -> io::Result<String> {
+    pub fn set_aside(&self, payload: &Payload) -> io::Result<String> {
         let path = self.directory.join("rejected.jsonl");
         let mut file = private_file().create(true).append(true).open(&path)?;
         if file.metadata()?.len() > self.max_bytes / 8 {
             return Err(io::Error::new(ErrorKind::StorageFull, format!("{} is full", path.display())));
         }
-        file.write_all(&[&parcel.body[..], b"\n"].concat())?;
+        file.write_all(&[&payload.body[..], b"\n"].concat())?;
         file.sync_data()?;
         Ok(path.display().to_string())
     }
@@ -222,11 +222,11 @@ mod tests {
         Segments::open(directory, max_bytes, Arc::new(Meters::new("test", &Metrics::default()))).unwrap()
     }
 
-    fn parcel(number: usize) -> Parcel {
-        Parcel { id: format!("id{number}"), body: format!(r#"{{"n": {number}}}"#).into() }
+    fn payload(number: usize) -> Payload {
+        Payload { id: format!("id{number}"), body: format!(r#"{{"n": {number}}}"#).into() }
     }
 
-    fn drain(segments: &mut Segments) -> Vec<Parcel> {
+    fn drain(segments: &mut Segments) -> Vec<Payload> {
         std::iter::from_fn(|| segments.first().unwrap().inspect(|_| segments.remove_first().unwrap()))
             .collect()
     }
@@ -235,12 +235,12 @@ mod tests {
     fn a_crash_at_any_byte_keeps_the_whole_lines() {
         let directory = tempfile::tempdir().unwrap();
         let mut lines = Vec::new();
-        (0..2).for_each(|number| record::write(&parcel(number), &mut lines));
+        (0..2).for_each(|number| record::write(&payload(number), &mut lines));
         for length in 0..=lines.len() {
             fs::write(path_of(directory.path(), 1), &lines[..length]).unwrap();
             let mut segments = open(directory.path(), 1 << 20);
-            segments.append(&[parcel(9)]).unwrap();
-            let expected: Vec<_> = (0..length / (lines.len() / 2)).chain([9]).map(parcel).collect();
+            segments.append(&[payload(9)]).unwrap();
+            let expected: Vec<_> = (0..length / (lines.len() / 2)).chain([9]).map(payload).collect();
             assert_eq!(drain(&mut segments), expected, "cut at {length}");
         }
     }
@@ -249,11 +249,11 @@ mod tests {
     fn a_deleted_file_is_counted_and_the_spool_goes_on() {
         let directory = tempfile::tempdir().unwrap();
         let mut segments = open(directory.path(), 1 << 20);
-        segments.append(&[parcel(1), parcel(2)]).unwrap();
+        segments.append(&[payload(1), payload(2)]).unwrap();
         fs::remove_file(path_of(directory.path(), 1)).unwrap();
         assert_eq!((segments.first().unwrap(), segments.meters.damaged.get()), (None, 2));
-        segments.append(&[parcel(3)]).unwrap();
-        assert_eq!(drain(&mut segments), [parcel(3)]);
+        segments.append(&[payload(3)]).unwrap();
+        assert_eq!(drain(&mut segments), [payload(3)]);
     }
 
     proptest! {
@@ -278,10 +278,10 @@ mod tests {
                         model.rotate_left(1);
                     }
                     _ => {
-                        let parcels: Vec<_> = (turn * 3..turn * 3 + 3).map(parcel).collect();
-                        let count = segments.append(&parcels).unwrap_or(0);
+                        let payloads: Vec<_> = (turn * 3..turn * 3 + 3).map(payload).collect();
+                        let count = segments.append(&payloads).unwrap_or(0);
                         prop_assert!(count > 0 || model.len() > 10);
-                        model.extend(parcels.into_iter().take(count));
+                        model.extend(payloads.into_iter().take(count));
                     }
                 }
                 let files = fs::read_dir(directory.path()).unwrap();

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{Compilation, Status, compiled};
 use crate::document::{Node, Table};
 use crate::model::json::{self, Style};
-use crate::policy::{Loader, Stock, openagentpolicy};
+use crate::policy::{InventoryState, Loader, openagentpolicy};
 
 /// What `draft`, written by a model for the English policy `source`, comes to.
 pub(crate) fn judge_draft(
@@ -31,7 +31,8 @@ pub(crate) fn judge_draft(
         )
     };
     if let Some(against_inventory) = errors(loader.inventory.clone()) {
-        let status = if errors(Stock::None).is_some() { Status::NeedsReview } else { Status::NotEnforceable };
+        let status =
+            if errors(InventoryState::None).is_some() { Status::NeedsReview } else { Status::NotEnforceable };
         return Compilation {
             missing_terms: by_grammar.missing_terms.clone(),
             ..Compilation::failed(status, against_inventory, "")

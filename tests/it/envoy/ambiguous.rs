@@ -1,4 +1,4 @@
-//! Whatever is in doubt is denied, in so many words, and nothing of it is recorded.
+//! A request that can be read in two ways is denied with a reason, and nothing of it is recorded.
 
 use http_body_util::BodyExt;
 use prost::Message;

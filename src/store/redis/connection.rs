@@ -92,7 +92,7 @@ pub(super) fn full() -> Error {
     Error::Unavailable("Redis is out of memory (maxmemory)".into())
 }
 
-pub(super) struct Link {
+pub(super) struct RedisConnection {
     address: Address,
     /// The cluster's primaries when all last answered. The configured nodes may be gone by now.
     primaries: ArcSwap<Vec<String>>,
@@ -105,13 +105,13 @@ pub(super) struct Link {
     pub timeout: Duration,
 }
 
-impl Link {
+impl RedisConnection {
     pub async fn open(address: Address, timeout: Duration) -> anyhow::Result<Self> {
         // A time-out that suits a call may be too short for a first look-up and handshake.
         let patience = timeout.max(Duration::from_secs(5));
         let connecting = async { Connection::open(&address, patience).await.map_err(unavailable) };
         let connection = ArcSwap::from_pointee(durable::in_time(patience, connecting).await?);
-        let link = Self {
+        let connection = Self {
             address,
             primaries: ArcSwap::default(),
             connection,
@@ -120,8 +120,8 @@ impl Link {
             is_format_1: false.into(),
             timeout,
         };
-        durable::in_time(patience, link.inspect_at_start()).await?;
-        Ok(link)
+        durable::in_time(patience, connection.inspect_at_start()).await?;
+        Ok(connection)
     }
 
     async fn inspect_at_start(&self) -> Result<(), Error> {

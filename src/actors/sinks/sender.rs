@@ -8,8 +8,8 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::message::Parcel;
-use super::queue::{Inbox, Ticket};
+use super::message::Payload;
+use super::queue::{Inbox, Permit};
 use super::retry::Retry;
 use super::spool::Spool;
 use super::target::Blame;
@@ -23,10 +23,10 @@ const WAIT_WHILE_STOPPING: Duration = Duration::from_millis(250);
 /// The messages that share one sync of the spool.
 const BATCH: usize = 256;
 
-type Messages = UnboundedReceiver<(Message, Ticket)>;
-type Held = VecDeque<(Parcel, Ticket)>;
+type Messages = UnboundedReceiver<(Message, Permit)>;
+type Held = VecDeque<(Payload, Permit)>;
 
-pub(super) struct Courier {
+pub(super) struct Sender {
     pub target: Target,
     pub encoder: Encoder,
     pub spool: Option<Spool>,
@@ -34,7 +34,7 @@ pub(super) struct Courier {
     pub stop: CancellationToken,
 }
 
-impl Courier {
+impl Sender {
     pub async fn run(self, Inbox { messages, unfinished }: Inbox) {
         let (all_taken_in, closing) = (CancellationToken::new(), CancellationToken::new());
         let take_in = async {
@@ -74,14 +74,14 @@ impl Courier {
             }
             if let Some(spool) = &self.spool {
                 self.gather(&mut messages, &mut held, BATCH).await;
-                let parcels = held.iter().take(BATCH).map(|(parcel, _)| parcel.clone());
-                if held.drain(..spool.append(parcels.collect()).await).count() > 0 {
+                let payloads = held.iter().take(BATCH).map(|(payload, _)| payload.clone());
+                if held.drain(..spool.append(payloads.collect()).await).count() > 0 {
                     retry = Retry::default();
                     continue;
                 }
             }
-            let Some((parcel, _)) = held.front() else { continue };
-            if self.attempt(parcel, &mut retry).await {
+            let Some((payload, _)) = held.front() else { continue };
+            if self.attempt(payload, &mut retry).await {
                 held.pop_front();
             } else if retry.should_give_way() && held.len() + messages.len() > 1 {
                 self.gather(&mut messages, &mut held, usize::MAX).await;
@@ -94,7 +94,7 @@ impl Courier {
     }
 
     /// `None` once the service is stopping and nothing is left.
-    async fn next(&self, messages: &mut Messages) -> Option<(Message, Ticket)> {
+    async fn next(&self, messages: &mut Messages) -> Option<(Message, Permit)> {
         tokio::select! {
             biased;
             next = messages.recv() => next,
@@ -113,9 +113,9 @@ impl Courier {
         }
     }
 
-    async fn hold(&self, (message, ticket): (Message, Ticket), held: &mut Held) {
+    async fn hold(&self, (message, permit): (Message, Permit), held: &mut Held) {
         match self.encoder.encode(message).await {
-            Ok(parcel) => held.push_back((parcel, ticket)),
+            Ok(payload) => held.push_back((payload, permit)),
             Err(error) => {
                 self.meters.damaged.inc();
                 tracing::error!(sink = self.meters.sink, "dropped a message: {error:#}");
@@ -128,7 +128,7 @@ impl Courier {
         let mut retry = Retry::default();
         while !closing.is_cancelled() {
             let is_last_look = all_taken_in.is_cancelled();
-            let Some(parcel) = spool.first().await else {
+            let Some(payload) = spool.first().await else {
                 if is_last_look {
                     return;
                 }
@@ -136,11 +136,11 @@ impl Courier {
                 continue;
             };
             let is_last_attempt = self.stop.is_cancelled();
-            if self.attempt(&parcel, &mut retry).await {
+            if self.attempt(&payload, &mut retry).await {
                 spool.remove_first().await;
             } else if is_last_attempt {
                 return;
-            } else if retry.should_give_way() && spool.move_first_to_back(parcel).await {
+            } else if retry.should_give_way() && spool.move_first_to_back(payload).await {
                 retry = Retry::default();
             } else {
                 self.pause(&retry).await;
@@ -148,19 +148,19 @@ impl Courier {
         }
     }
 
-    /// Says whether the parcel is done with.
-    async fn attempt(&self, parcel: &Parcel, retry: &mut Retry) -> bool {
+    /// Says whether the payload is done with.
+    async fn attempt(&self, payload: &Payload, retry: &mut Retry) -> bool {
         let sink = self.meters.sink;
-        match self.target.send(parcel).await {
+        match self.target.send(payload).await {
             Ok(()) => _ = self.meters.delivered.inc(),
             Err(failure) if failure.blame == Blame::Message => {
                 let kept_in = match &self.spool {
-                    Some(spool) => spool.set_aside(parcel.clone()).await,
+                    Some(spool) => spool.set_aside(payload.clone()).await,
                     None => None,
                 };
                 self.meters.failures.inc();
                 self.meters.rejected.inc();
-                tracing::error!(sink, id = parcel.id, kept_in, "dropped a message: {}", failure.reason);
+                tracing::error!(sink, id = payload.id, kept_in, "dropped a message: {}", failure.reason);
             }
             Err(failure) => {
                 self.meters.failures.inc();

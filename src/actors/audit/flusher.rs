@@ -17,7 +17,7 @@ const SYNC_EVERY: Duration = Duration::from_secs(1);
 /// How long a failing disk may hold up a shutdown.
 const LAST_CHANCE: Duration = Duration::from_secs(3);
 
-pub(super) struct Scribe {
+pub(super) struct Flusher {
     writer: Writer,
     queue: Arc<Queue>,
     scrubber: Arc<Scrubber>,
@@ -30,7 +30,7 @@ pub(super) struct Scribe {
     lines: Counter,
 }
 
-impl Scribe {
+impl Flusher {
     pub fn new(
         writer: Writer,
         queue: Arc<Queue>,
@@ -155,7 +155,7 @@ impl Scribe {
 }
 
 /// Should this thread ever die, calls are refused rather than queued for nobody.
-impl Drop for Scribe {
+impl Drop for Flusher {
     fn drop(&mut self) {
         self.queue.close();
     }

@@ -1,4 +1,4 @@
-//! The latest word on every source, and the one place that swaps the decider's policies.
+//! The latest state of every source, and the one place that swaps the decider's policies.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use super::source::Source;
 use crate::decider::Decider;
 use crate::policy::{FailMode, Policies, PolicySet};
 
-pub(super) struct Board {
+pub(super) struct Publisher {
     decider: Arc<Decider>,
     /// The sources of each feed.
     feeds: ArcSwap<Vec<Vec<Source>>>,
@@ -37,19 +37,19 @@ fn announce(set: &PolicySet) {
     }
 }
 
-impl Board {
+impl Publisher {
     pub fn new(decider: Arc<Decider>, feeds: Vec<Vec<Source>>, instance_id: String) -> Self {
-        let board =
+        let publisher =
             Self { decider, feeds: ArcSwap::from_pointee(feeds), posting: Mutex::default(), instance_id };
-        announce(&board.decider.policies());
-        board.feeds.load().iter().for_each(|sources| board.name_gaps(sources));
-        board
+        announce(&publisher.decider.policies());
+        publisher.feeds.load().iter().for_each(|sources| publisher.warn_of_unloaded(sources));
+        publisher
     }
 
     /// Replaces the sources of one feed. It blocks while it builds the set.
-    pub fn post(&self, place: usize, sources: Vec<Source>, changed: bool) {
+    pub fn publish(&self, place: usize, sources: Vec<Source>, changed: bool) {
         let _posting = self.posting.lock();
-        self.name_gaps(&sources);
+        self.warn_of_unloaded(&sources);
         let mut feeds = Vec::clone(&self.feeds.load());
         if let Some(posted) = feeds.get_mut(place) {
             *posted = sources;
@@ -62,7 +62,7 @@ impl Board {
         self.feeds.store(Arc::new(feeds));
     }
 
-    fn name_gaps(&self, sources: &[Source]) {
+    fn warn_of_unloaded(&self, sources: &[Source]) {
         let consequence = match self.decider.policies().fail_mode {
             FailMode::Open => "open, so steps are judged without it",
             FailMode::Closed => "closed, so the steps that it is meant for are blocked",
@@ -89,7 +89,7 @@ impl Board {
             Ok(())
         } else if !set.enforces_anything() {
             Err("no policy is loaded, and the fail mode is closed".into())
-        } else if set.policies.gaps.iter().any(|gap| gap.agent_id.is_none()) {
+        } else if set.policies.unloaded.iter().any(|missing| missing.agent_id.is_none()) {
             Err("a policy source has never loaded, and the fail mode is closed".into())
         } else {
             Ok(())

@@ -13,9 +13,9 @@ use crate::privacy::Redactor;
 use crate::store::TaskKey;
 
 /// No line holds a step's input or output, nor a violation's reason, which can quote them.
-pub(crate) struct Narrator(pub Arc<Redactor>);
+pub(crate) struct DecisionLog(pub Arc<Redactor>);
 
-impl Narrator {
+impl DecisionLog {
     pub fn is_wanted() -> bool {
         enabled!(Level::INFO)
     }
@@ -73,7 +73,7 @@ impl Judged<'_> {
     }
 }
 
-impl Observer for Narrator {
+impl Observer for DecisionLog {
     fn observe(&self, event: &Event<'_>) {
         match *event {
             Event::Decided { set, subject, context, result, .. } => {
