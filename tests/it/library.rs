@@ -50,13 +50,13 @@ fn an_inventory_labels_calls_and_checks_policies() {
 #[test]
 fn completing_a_step_returns_its_redacted_output_and_its_warning() {
     let mut step = call("search");
-    step.output = json!({"owner": "kim@corp.example"}).as_object().cloned();
+    step.output = json!({"password": "kim knows it"}).as_object().cloned();
     let complete = |action| {
         Engine::new(tool_policy("after_tool_call", action)).complete(&step, &EvalContext::default()).unwrap()
     };
 
     let redacted = complete(json!({"type": "redact_result"}));
-    assert!(redacted.number == 1 && !redacted.output.unwrap()["owner"].to_string().contains("kim"));
+    assert!(redacted.number == 1 && !redacted.output.unwrap()["password"].to_string().contains("kim"));
     let warned = complete(json!({"type": "warn", "message": "look again"}));
     assert_eq!((warned.result.unwrap().action, warned.output), (Action::Warn, None));
 }
