@@ -10,7 +10,7 @@ use crate::decider::{Call, SharedDecider};
 
 /// Until a mark is stored, only this replica knows of it.
 const RETRY: Duration = Duration::from_millis(100);
-/// How long each of the two may hold up a shutdown.
+/// How long shutdown waits for commits under way, and then again for unsaved marks.
 const LAST_CHANCE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn run(decider: SharedDecider, stop: CancellationToken) {

@@ -1,4 +1,4 @@
-//! The holds that this process has lately answered. A Release of any other may have overtaken its hold.
+//! The holds that this process answered recently. A Release of any other id may have overtaken its hold.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -9,8 +9,8 @@ use crate::store::TaskKey;
 
 const SLOTS: usize = 1 << 14;
 
-/// Each hash has one slot, and the newest takes it. For a hold that is forgotten, a second Release
-/// only keeps its action id from being held again for a short while.
+/// A fixed-size table of hashes, in which a collision evicts the older hold. Eviction is safe: a repeated
+/// Release of an evicted hold only stops its action id from being held again for a short while.
 #[derive(Default)]
 pub(super) struct AnsweredHolds {
     slots: OnceLock<Box<[AtomicU64]>>,

@@ -8,7 +8,7 @@ use crate::policy::PolicySet;
 use crate::privacy::Part;
 use crate::store::{AgentState, Change, TaskKey, View};
 
-/// Counts settled ones too, until they are dropped some minutes after their expiry.
+/// Includes settled approvals, which are dropped some minutes after they expire.
 const MAX_APPROVALS_PER_AGENT: usize = 10_000;
 const MAX_RESOLUTION_CHARS: usize = 2_000;
 
@@ -17,8 +17,8 @@ fn unknown(id: &str) -> Error {
 }
 
 impl Decider {
-    /// If an approval is all that the step lacks: finds, uses or asks for one, and completes the
-    /// decision. Returns it, and whether it changed.
+    /// If the step lacks only an approval: finds, uses or requests one, and updates `decision` to match.
+    /// Returns the approval, and whether it is new or changed and so must be stored.
     pub(super) fn settle_approval(
         &self,
         call: &Call,
@@ -101,7 +101,7 @@ impl Decider {
         listed.await.map_err(|error| self.refuse(call, None, error))
     }
 
-    /// Approves or denies a pending approval. Any other is refused, so an answer cannot count twice.
+    /// Approves or denies an approval. Fails unless it is pending, so an answer cannot count twice.
     pub async fn resolve_approval(
         &self,
         call: &Call,

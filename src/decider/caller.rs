@@ -27,7 +27,7 @@ pub(crate) struct Caller {
     /// For logs; never a secret.
     pub name: String,
     pub role: Role,
-    /// The agent ids that it is bound to; `None` means all.
+    /// The agent ids that the caller may act for; `None` means all.
     pub agents: Option<BTreeSet<String>>,
 }
 
@@ -68,7 +68,7 @@ impl Caller {
     }
 }
 
-/// Stores keep microseconds, and a rebuilt monitor must see the time that the first one saw.
+/// Now, truncated to the microseconds that stores keep, so that a rebuilt monitor sees the same time.
 fn system_time() -> Time {
     let now = chrono::Utc::now();
     now.with_nanosecond(now.nanosecond() / 1_000 * 1_000).unwrap_or(now)
@@ -92,7 +92,7 @@ pub(crate) struct Call {
     pub caller: Arc<Caller>,
     /// The front end that took it: `grpc`, `http`, `envoy`, `mcp` or `local`.
     pub front: &'static str,
-    /// What the front end calls it, such as `Evaluate`. There are few of these, so metrics can use it.
+    /// The front end's name for the call, such as `Evaluate`. The names are few enough to label metrics.
     pub method: &'static str,
     /// The caller's W3C trace context.
     pub traceparent: Option<String>,
@@ -115,8 +115,8 @@ impl Call {
         Self::new(Caller::anyone(), "local", method)
     }
 
-    /// Another call by the same caller, made now: the next message of a stream, or another look
-    /// at an approval.
+    /// A new call by the same caller, timed from now: a stream's next message, or another poll of an
+    /// approval.
     pub fn again(&self) -> Self {
         Self {
             traceparent: self.traceparent.clone(),
@@ -124,12 +124,12 @@ impl Call {
         }
     }
 
-    /// For work that follows the call's effect, and that its caller need not wait for or hear of.
+    /// A copy with no deadline and no early answer, for follow-up work whose outcome the caller is not told.
     pub(super) fn unhurried(&self) -> Self {
         Self { patience: None, early_answer: None, ..self.clone() }
     }
 
-    /// Only the first answer is given.
+    /// Sends `error` to the caller while the call goes on. Does nothing if the caller was already answered.
     pub(super) fn answer_early(&self, error: Error) {
         let answer = self.early_answer.as_ref().and_then(|early| early.0.lock().take());
         answer.into_iter().for_each(|answer| answer(error.clone()));

@@ -1,5 +1,5 @@
-//! The decider as front ends meet it. A call that has begun is finished, and its changes announced,
-//! even if its caller hangs up or stops waiting.
+//! The decider's wrapper for front ends. A call that has begun is finished, and its changes are reported to
+//! the observers, even if its caller hangs up or stops waiting.
 
 use std::borrow::Cow;
 use std::ops::Deref;
@@ -15,11 +15,11 @@ use super::{Call, Decider, Evaluated, Evaluation, Event, Recorded, RefusedRecord
 use crate::model::{Approval, Behavior, Error, EvalContext};
 use crate::store::TaskKey;
 
-/// Its methods take the place of the decider's own for every call that can change something.
+/// Shadows each [`Decider`] method that can change state with a version that survives cancellation.
 #[derive(Clone)]
 pub(crate) struct SharedDecider {
     decider: Arc<Decider>,
-    /// The calls that had to wait, as for a disk.
+    /// Calls that had to wait (for a disk, say) and were moved to Tokio tasks of their own.
     waiting: TaskTracker,
     cut_off: CancellationToken,
 }
@@ -41,8 +41,8 @@ impl SharedDecider {
         Self { decider: Arc::new(decider), waiting: TaskTracker::new(), cut_off: CancellationToken::new() }
     }
 
-    /// Runs `work` here if it need not wait, and otherwise in a task of its own. If the store fails
-    /// or is late, the caller is answered at once, and `record` is missing until the store has it.
+    /// Runs `work` inline, and spawns it only if it has to wait. If the store fails or is late, the caller
+    /// gets an error at once, and the step in `record` is marked as missing until the store has it.
     async fn finish<T: Send + 'static, F: Future<Output = Result<T, Error>> + Send + 'static>(
         &self,
         call: &Call,
@@ -136,13 +136,13 @@ impl SharedDecider {
         self.finish(call, None, work).await
     }
 
-    /// Waits until no call is being finished.
+    /// Waits for every spawned call to finish.
     pub async fn settled(&self) {
         self.waiting.close();
         self.waiting.wait().await;
     }
 
-    /// Gives up on the calls that are still waiting. The observers hear of each whose outcome is unknown.
+    /// Cancels the calls that are still waiting. Any that was mid-commit emits `OutcomeUnknown`.
     pub async fn cut_off(&self) {
         self.cut_off.cancel();
         self.settled().await;

@@ -5,24 +5,24 @@ use super::{Call, Decider, Event, Role};
 use crate::model::{Approval, ApprovalState, Error};
 use crate::store::{AncestorId, Change, Note, Standing, StoredStep, Subtask, TaskKey, TaskState, View};
 
-/// How often an EndTask starts over because the task changed while its steps were handed down.
+/// How many times EndTask retries when the task changes while its steps are being copied to its subtasks.
 const MAX_HAND_DOWNS: usize = 8;
 
-/// How much of a task there is to hand down.
+/// A task's size when its steps were copied to its subtasks, compared later to detect a change.
 #[derive(Clone, PartialEq)]
 struct Extent {
     id: AncestorId,
     steps: usize,
     ancestors: usize,
     subtasks: usize,
-    /// No step is missing, and none is in flight: that one may yet run, and no subtask would hear of it.
+    /// No step is missing or in flight. A step in flight might still run without any subtask seeing it.
     is_whole: bool,
 }
 
 enum Ending {
-    /// These need the task's steps first.
+    /// The task cannot end until these subtasks have a copy of its steps.
     Subtasks(Vec<Subtask>, Extent),
-    /// `whole` is set if the subtasks have the whole task.
+    /// The task has ended. `whole` is set if its subtasks have its complete history.
     Done { steps: Vec<StoredStep>, voided: Vec<Approval>, whole: Option<Extent> },
 }
 
@@ -77,7 +77,7 @@ impl Decider {
             extent => extent.filter(|extent| extent.is_whole),
         };
         let mut changes = task.releases();
-        // For a subtask that is judged before it has been told.
+        // Leave a note for any subtask that is evaluated before `tell_of_end` reaches it.
         changes
             .extend(whole.iter().map(|it| Change::Note(Note::Ended { born: it.id.born, steps: it.steps })));
         let open =
@@ -127,7 +127,7 @@ impl Decider {
 
     async fn tell_of_end(&self, call: &Call, ended: Update, running: &[Subtask]) {
         for subtask in running {
-            // One that cannot be told finds the note, or else counts as incomplete.
+            // If this fails, the subtask later finds the `Note::Ended`, or else is marked incomplete.
             let _ = self.update_subtask(call, subtask.key(), std::slice::from_ref(&ended), true).await;
         }
     }

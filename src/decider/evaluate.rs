@@ -31,7 +31,7 @@ pub(crate) struct Evaluation<'a> {
     pub context: Cow<'a, EvalContext>,
     pub admission: Admission,
     pub detail: Detail,
-    /// The caller will make the call in the result's obligation.
+    /// The caller agrees to make the rewritten call, if the result carries one as an obligation.
     pub accepts_obligations: bool,
 }
 
@@ -46,7 +46,7 @@ impl<'a> Evaluation<'a> {
         }
     }
 
-    /// What the request calls the step.
+    /// The name of the step's field in the request, for error messages.
     fn field(&self) -> &'static str {
         if self.admission == Admission::Record { "step" } else { "intended" }
     }
@@ -55,7 +55,7 @@ impl<'a> Evaluation<'a> {
 #[derive(Debug, Clone)]
 pub(crate) struct Evaluated {
     pub result: EvalResult,
-    /// The step's own, or the one assigned to its hold.
+    /// The step's own action id, or the id generated for its hold.
     pub action_id: Option<String>,
     pub explanation: Option<String>,
     pub recorded: Option<Box<Recorded>>,
@@ -66,9 +66,9 @@ struct Prepared<'a> {
     call: &'a Call,
     set: &'a PolicySet,
     request: &'a Evaluation<'a>,
-    /// The request's step, classified.
+    /// The request's step, with the inventory's labels added.
     step: &'a Behavior,
-    /// The request's own step, if the inventory classified it.
+    /// The step as the caller sent it, if the inventory changed it.
     sent: Option<&'a Behavior>,
 }
 
@@ -100,7 +100,7 @@ fn lengths(task: &TaskState) -> (usize, usize) {
 }
 
 fn inherited_path<'a>(ancestor: &'a Ancestor, above: &'a [Update]) -> Path<'a> {
-    // What was in flight when an ancestor was read has been recorded or released by its end.
+    // Once an ancestor has ended, the steps that it had in flight have all been recorded or released.
     let update =
         above.iter().find(|update| update.id == ancestor.id && ancestor.state != AncestorState::Ended);
     Path {
@@ -220,8 +220,8 @@ impl Decider {
         Ok((Outcome::Decided(decided), changes))
     }
 
-    /// Judges the step, then each call that a policy puts in its place. Returns the last of those
-    /// too, with the name of the first policy that asked for a change.
+    /// Judges the step, then each rewrite of it that a policy demands. Returns the final decision and, if the
+    /// step was rewritten, its final form and the name of the first policy that rewrote it.
     fn judge_with_rewrites(
         &self,
         prepared: &Prepared<'_>,
@@ -253,7 +253,7 @@ impl Decider {
                 break;
             }
             rewriters.extend(policy);
-            // Start from the caller's step: the inventory's view of the old call does not carry over.
+            // Start from the caller's step: the inventory's labels for the old call must not carry over.
             let changed = Behavior { step_name, input: Some(input), ..request.step.as_ref().clone() };
             let changed = set.classify(&changed).map_or(changed, |classified| *classified);
             decision = judge.step(&changed, true, past, question);
@@ -264,7 +264,7 @@ impl Decider {
         (decision, rewritten.zip(first).map(Box::new))
     }
 
-    /// Blocks the step for each reason, apart from the policies, why it cannot be admitted to this task.
+    /// Blocks the step for reasons other than policy, such as an expired task or an incomplete history.
     fn block_if_unsound(
         &self,
         &Prepared { call, request, step, .. }: &Prepared<'_>,
@@ -307,7 +307,7 @@ impl Decider {
 
     fn hold(&self, call: &Call, step: &Behavior, task: &TaskState, room: usize) -> Result<Change, Error> {
         let limits = &self.settings.limits;
-        // Its Record would pass for a retry, and the step would never be counted.
+        // With a reused id, the step's Record would look like a retry, and the step would never be counted.
         if let Some(number) = step.action_id.as_deref().and_then(|id| task.number_of(id)) {
             return Err(Error::invalid(
                 "intended.action_id",

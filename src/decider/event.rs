@@ -14,7 +14,7 @@ pub(crate) enum Subject<'a> {
         step: &'a Behavior,
         admission: Admission,
         accepts_obligations: bool,
-        /// The caller's own step, if the inventory classified it.
+        /// The step as the caller sent it, if the inventory changed it.
         sent: Option<&'a Behavior>,
         /// How many steps the task had recorded, and how many in flight, when it was judged.
         history: (usize, usize),
@@ -34,13 +34,13 @@ pub(crate) enum Event<'a> {
         context: &'a EvalContext,
         result: &'a EvalResult,
     },
-    /// `result` is what the rules that run after a tool call said. A retry that changed nothing
-    /// is `repeated`.
+    /// `result` comes from the rules that run after a tool call. `repeated` marks a retry that changed
+    /// nothing.
     Recorded {
         call: &'a Call,
         set: &'a PolicySet,
         step: &'a Behavior,
-        /// The caller's own step, if the inventory classified it.
+        /// The step as the caller sent it, if the inventory changed it.
         sent: Option<&'a Behavior>,
         number: u32,
         context: &'a EvalContext,
@@ -52,15 +52,14 @@ pub(crate) enum Event<'a> {
         key: TaskKey<'a>,
         action_id: &'a str,
     },
-    /// From here on the task's steps are blocked as `history_incomplete`: until `step` is recorded, or
-    /// else for good.
+    /// The task's steps are now blocked as `history_incomplete`: until `step` is recorded, or permanently if
+    /// `step` is `None`.
     MarkedIncomplete {
         call: &'a Call,
         key: TaskKey<'a>,
         step: Option<&'a MissingStep>,
     },
-    /// The store was sent changes to the task, and never said whether they took effect. `step` is
-    /// the one that they would record or hold.
+    /// The store never confirmed whether a commit took effect. `step` is the step being recorded or held.
     OutcomeUnknown {
         call: &'a Call,
         key: TaskKey<'a>,

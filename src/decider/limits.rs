@@ -45,7 +45,7 @@ impl Limits {
         )
     }
 
-    /// Parses JSON text that must be an object. `field` is what an error calls it.
+    /// Parses JSON text that must be an object. `field` names the text in error messages.
     pub fn parse_object(&self, field: &str, text: &[u8]) -> Result<Members, Error> {
         Members::of(self.parse(field, text)?, field)
     }
@@ -126,7 +126,7 @@ fn is_blank(text: &str) -> bool {
     text.trim_start().is_empty()
 }
 
-/// The context may leave out an id of the step's, but not contradict it.
+/// The context may omit the step's `agent_id` or `task_id`, but must not contradict them.
 fn check_agrees((step, field): (&str, &str), given: Option<&str>, own: &str) -> Result<(), Error> {
     match given.filter(|given| !given.is_empty() && *given != own) {
         Some(given) => {

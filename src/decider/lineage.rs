@@ -1,7 +1,7 @@
 //! Subtasks that inherit the steps of the tasks above them.
 //!
-//! A subtask keeps its own copy of those steps, topped up before each of its decisions and before a
-//! task above it ends. It is told of that end, so a task that vanishes in any other way leaves it incomplete.
+//! A subtask keeps its own copy of those steps, refreshed before each of its decisions and before an ancestor
+//! ends. If an ancestor disappears without a proper end, the subtask's history becomes incomplete.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ pub(super) struct Update {
     state: AncestorState,
     /// Whether the subtask had this ancestor when it was read.
     is_known: bool,
-    /// How many of its steps the subtask had, and those that follow.
+    /// How many of the ancestor's steps the subtask already had. `steps` holds the later ones.
     from: usize,
     steps: Vec<StoredStep>,
     found: Found,
@@ -32,18 +32,18 @@ pub(super) struct Update {
     pub missing: Option<MissingStep>,
 }
 
-/// What the subtask needs for its copy to be whole.
+/// What reading an ancestor showed. This decides whether the subtask's copy of its steps is complete.
 #[derive(Clone, Copy, PartialEq)]
 enum Found {
-    /// Nothing more.
+    /// Nothing is missing.
     Whole,
     /// The ancestor has just ended, with this many steps.
     Ended(usize),
-    /// It is gone, so the subtask must have been told of its end.
+    /// The ancestor is gone, so the copy is complete only if the subtask was told of its end.
     Gone,
-    /// It lacks steps for good, or cannot keep track of the subtask.
+    /// The ancestor's own history is permanently incomplete, or it has no room for another subtask.
     Incomplete,
-    /// Two tasks inherit from each other. An earlier task with the subtask's id is not the subtask.
+    /// The ancestor is the subtask itself, through a cycle. An earlier task with the same id does not count.
     Itself,
 }
 
@@ -63,12 +63,12 @@ impl Update {
         task.ancestors().iter().map(blank).collect()
     }
 
-    /// Word that the ancestor has ended with so many steps.
+    /// An update saying that the ancestor ended with `steps` recorded steps.
     pub fn ended(id: AncestorId, steps: usize) -> Self {
         Self { is_known: true, found: Found::Ended(steps), ..Self::new(id, AncestorState::Running) }
     }
 
-    /// `steps` are the ancestor's from its first.
+    /// Given all of the ancestor's steps, appends those that neither the subtask nor this update has yet.
     fn add_steps(&mut self, steps: &[StoredStep]) {
         self.steps.extend_from_slice(steps.get(self.from + self.steps.len()..).unwrap_or_default());
     }
@@ -103,7 +103,7 @@ pub(super) fn parent_of(step: &Behavior) -> Result<Option<TaskKey<'_>>, Error> {
     Ok(Some(parent))
 }
 
-/// Puts the ancestors of the task at `place` before it in `updates`, with whatever steps of theirs it has.
+/// Merges the ancestors of `task`, and its copies of their steps, into `updates` before `task`'s own `place`.
 fn add_ancestors_of(task: &TaskState, mut place: usize, updates: &mut Vec<Update>) {
     for above in task.ancestors().iter().rev() {
         let known = updates.iter().position(|update| update.id == above.id).unwrap_or_else(|| {
@@ -149,8 +149,8 @@ fn changes_for(task: &TaskState, updates: &[Update]) -> (Vec<Change>, bool) {
 }
 
 impl Decider {
-    /// If the `task.start` starts a subtask, gives the subtask its parent's steps. Where the parent's history
-    /// is unknown or not whole, neither is the subtask's.
+    /// If this `task.start` asks to inherit, copies the parent's steps to the subtask. If the parent is
+    /// unknown or its history is incomplete, the subtask is marked incomplete.
     pub(super) async fn link_to_parent(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
         let Some(parent) = parent_of(step)? else { return Ok(()) };
         self.settings.limits.check_id("meta.parent_agent_id", parent.agent)?;
@@ -169,12 +169,12 @@ impl Decider {
         if !updates.iter().any(|update| update.id == id) {
             updates.push(Update::new(id, AncestorState::Running));
         }
-        // They are all linked anew if the task was ended meanwhile.
+        // Treat every ancestor as new, so that the links are made even if the subtask was ended meanwhile.
         updates.iter_mut().for_each(|update| update.is_known = false);
         self.inherit(call, key, updates).await.map(drop)
     }
 
-    /// Format 1 did not tell a parent of its subtasks, so its end would go unnoticed.
+    /// Registers a subtask from storage format 1 with its parent, which that format did not do.
     pub(super) async fn link_old_subtask(&self, call: &Call, key: TaskKey<'_>, updates: Vec<Update>) {
         // If this fails, the next decision tries again, and blocks if the parent is gone by then.
         let _ = self.inherit(call, key, updates).await;
@@ -198,7 +198,7 @@ impl Decider {
         key: TaskKey<'_>,
         mut updates: Vec<Update>,
     ) -> Result<Vec<Update>, Error> {
-        // The nearest comes first, since it may have gained ancestors of its own.
+        // Read the nearest ancestor first, since it may have gained ancestors of its own.
         let mut read: Vec<AncestorId> = Vec::new();
         while updates.len() <= MAX_ANCESTORS
             && let Some(place) =
@@ -213,7 +213,7 @@ impl Decider {
         Ok(updates)
     }
 
-    /// Adds what the ancestor at `place` has to `updates`, and tells it of its subtask.
+    /// Copies the state of the ancestor at `place` into `updates`, and registers `subtask` with it.
     fn read_ancestor(
         &self,
         call: &Call,
@@ -248,7 +248,7 @@ impl Decider {
         Ok((updates, Vec::from_iter((is_new && has_room).then_some(Change::Adopt(adopted)))))
     }
 
-    /// Applies `updates` to the subtask. It is marked if they leave it lacking, or unless it `may_be_whole`.
+    /// Applies `updates` to the subtask. Marks it incomplete if steps are missing or `may_be_whole` is false.
     pub(super) async fn update_subtask(
         &self,
         call: &Call,

@@ -1,5 +1,5 @@
-//! Marks a task whose Record was refused. The step has run all the same, so what follows it cannot
-//! be judged until it is recorded.
+//! Marks a task whose Record was refused. The step ran but is not in the history, so the task's later steps
+//! are blocked until the step is recorded.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -12,7 +12,7 @@ use crate::store::{Change, MissingStep, OverflowMarks, Standing, TaskKey, TaskSt
 
 /// A task with more missing steps than this is incomplete for good.
 const MAX_MISSING: usize = 1_024;
-/// So many are kept for a task even when the store is at its limit, which may be why they were refused.
+/// Marks kept per task even when the store is full, since a full store may be why the Records were refused.
 const ALWAYS_KEPT: usize = 8;
 const MAX_UNSAVED: usize = 100_000;
 
@@ -40,7 +40,7 @@ impl RefusedRecord {
         }
     }
 
-    /// An input that is at fault is not the one that the step is recorded with in the end.
+    /// Like `of`, plus a digest of the input, unless the input caused `error` and so will be changed.
     pub(super) fn with_input(step: &Behavior, error: &Error) -> Self {
         let is_sound = !matches!(error.field(), Some(field) if field.starts_with("step.input"));
         Self { input: is_sound.then(|| MissingStep::input_of(step)), ..Self::of(step) }
@@ -64,12 +64,12 @@ fn given(text: &Option<String>) -> Option<&str> {
 
 type ByTask = HashMap<(String, String), Vec<MissingStep>>;
 
-/// The marks that the store has not taken yet. They count in this process from the moment that they are added.
+/// Missing-step marks that are not in the store yet. This process enforces them as soon as they are added.
 #[derive(Default)]
 pub(super) struct UnsavedMarks {
-    /// With their number in all.
+    /// The marks by task, and their total count.
     marks: Mutex<(ByTask, usize)>,
-    /// Spares nearly every call the lock.
+    /// Lets calls skip the lock when there are no marks, which is nearly always.
     has_any: AtomicBool,
     overflow: OverflowMarks,
 }
@@ -82,7 +82,7 @@ impl UnsavedMarks {
         }
         let steps = tasks.entry((key.agent.into(), key.task.into())).or_default();
         if steps.len() <= MAX_MISSING && !steps.contains(&step) {
-            // One that no Record can match stands for all that do not fit.
+            // Past the limit, add one nameless mark, which no Record can clear, in place of the rest.
             steps.push(if steps.len() < MAX_MISSING { step } else { MissingStep::new(None, None) });
             *count += 1;
         }
@@ -108,7 +108,7 @@ impl UnsavedMarks {
     }
 }
 
-/// The mark that a refused step needs in `task`; none if it has that, or if the Record was a retry.
+/// The mark to add to `task` for a refused step; `None` if it is already there or the Record was a retry.
 fn mark_for(key: TaskKey<'_>, task: &TaskState, step: MissingStep) -> Option<MissingStep> {
     let repeats = |number: u32| {
         let recorded = task.steps().get(number as usize - 1).and_then(|stored| stored.decode(key).ok());
@@ -119,7 +119,7 @@ fn mark_for(key: TaskKey<'_>, task: &TaskState, step: MissingStep) -> Option<Mis
     let step = match step.action_id.as_deref().and_then(|id| task.number_of(id)) {
         None => step,
         Some(number) if step.step_name.is_none() || repeats(number) => return None,
-        // The id is another step's, so this one will come back under a new id.
+        // The id belongs to another step, so the caller must retry this step under a new id.
         Some(_) => MissingStep { action_id: None, ..step },
     };
     (!task.missing().contains(&step)).then_some(step)
@@ -136,7 +136,7 @@ impl Decider {
             return error;
         };
         let mut step = record.missing_step();
-        // An id that is at fault cannot be the one that the step is recorded under in the end.
+        // Drop an invalid action id: the retry will use another, which would not clear the mark.
         step.action_id.take_if(|id| {
             error.field() == Some("step.action_id") || self.settings.limits.check_id("action_id", id).is_err()
         });
@@ -154,8 +154,8 @@ impl Decider {
         error
     }
 
-    /// Gives the store the marks that it could not take when they were made, so that other replicas
-    /// and a restart know of them.
+    /// Retries storing the marks that the store refused earlier, so that they reach other replicas and
+    /// survive a restart.
     pub async fn save_marks(&self, call: &Call) -> Result<(), Error> {
         let tasks: Vec<_> = self.unsaved.marks.lock().0.keys().cloned().collect();
         let mut outcome = Ok(());
@@ -196,7 +196,7 @@ impl Decider {
         self.take_turn(call, key, false, decide, announce).await.map(drop)
     }
 
-    /// The agents that have a task of this id, be it only a mark that the store has not taken yet.
+    /// The agents that have a task with this id, including tasks known only from an unsaved mark.
     pub(super) async fn agents_of(&self, task: &str, now: Time) -> Result<Vec<String>, Error> {
         let mut agents = BTreeSet::from_iter(self.store.agents_of(task, now).await?);
         agents.extend(

@@ -1,5 +1,5 @@
-//! The one way through. Every front end turns its request into a call here, which is authorised,
-//! takes the task's turn, is decided and committed, and is then told to the observers.
+//! The path that every request takes. A front end turns its request into a call here, which is authorised,
+//! decided with exclusive access to its task (a "turn"), committed, and then reported to the observers.
 
 mod answered;
 mod approvals;
@@ -39,7 +39,7 @@ use crate::policy::PolicySet;
 use crate::privacy::{Part, Redactor};
 use crate::store::{Store, TaskKey};
 
-/// What the operator chose.
+/// The operator's configuration.
 pub(crate) struct Settings {
     pub limits: Limits,
     pub aggregator: Box<dyn Aggregator>,
@@ -128,7 +128,7 @@ impl Decider {
         self.observers.iter().for_each(|observer| observer.observe(&event));
     }
 
-    /// Refuses a call that an observer could not keep a record of.
+    /// Fails if an observer, such as the audit log, could not record a call now.
     pub fn admit(&self) -> Result<(), Error> {
         self.observers.iter().try_for_each(|observer| observer.admit())
     }
@@ -137,7 +137,7 @@ impl Decider {
         Judge { set, plans: set.plans(agent), aggregator: self.settings.aggregator.as_ref() }
     }
 
-    /// Makes the caller's context the one that policies see.
+    /// Applies the operator's overrides and default environment to the caller's context.
     fn complete_context(&self, agent: &str, context: &mut Cow<'_, EvalContext>) {
         if let Some(operator) = self.settings.agents.get(agent) {
             context.to_mut().override_with(operator);

@@ -16,7 +16,7 @@ use crate::store::{AncestorState, Change, StoredStep, TaskState, View};
 pub struct Recorded {
     /// Its number in the task, from 1.
     pub number: u32,
-    /// What the rules that run after a tool call said, if any matched.
+    /// The result of the rules that run after a tool call, if any matched.
     pub result: Option<EvalResult>,
     /// The output to pass on in place of the step's, if a rule redacts it.
     pub output: Option<Object>,
@@ -28,12 +28,12 @@ pub(super) struct Recording {
     repeated: bool,
 }
 
-/// Whether `step` repeats the one that was recorded under its action id. Those who share a task may
-/// each start it under a name of their own.
+/// Whether `step` repeats the step recorded under its action id. A `task.start` may differ in name, because
+/// processes that share a task each start it under their own.
 fn is_retry(mut recorded: Behavior, step: &Behavior) -> bool {
     if step.step_type == StepType::TaskStart {
         recorded.step_name.clone_from(&step.step_name);
-        // A parent that only the second start names would never be inherited from.
+        // Not a retry if it names a new parent: the history would never show that parent.
         if matches!(parent_of(step), Ok(Some(parent)) if parent_of(&recorded).ok() != Some(Some(parent))) {
             return false;
         }
@@ -41,14 +41,14 @@ fn is_retry(mut recorded: Behavior, step: &Behavior) -> bool {
     recorded.same_call(step)
 }
 
-/// The step with the input and the properties that its hold had, if its Record leaves either out.
-/// `sent` is the step before the inventory added to it. A gate must say for itself that it passed.
+/// Fills in the input and properties that a Record omits from the step's hold; `None` if nothing is added.
+/// `sent` is the step without the inventory's labels. Gates are skipped: their Record must state the result.
 fn completed_from_hold(step: &Behavior, sent: &Behavior, task: &TaskState) -> Option<Behavior> {
     let lacks_a_part = sent.input.is_none() || sent.properties.is_none();
     let id = step.action_id.as_deref().filter(|_| lacks_a_part && step.step_type != StepType::Gate)?;
     let earlier = match task.place_in_flight(id) {
         Some(place) => Cow::Borrowed(&**task.in_flight().get(place)?),
-        // A retry is completed as the first try was.
+        // A retry has no hold any more, so fill it in from the step that was recorded.
         None => Cow::Owned(task.steps().get(task.number_of(id)? as usize - 1)?.decode(key_of(step)).ok()?.0),
     };
     let input = earlier.input.as_ref().filter(|_| sent.input.is_none());
@@ -62,7 +62,7 @@ fn completed_from_hold(step: &Behavior, sent: &Behavior, task: &TaskState) -> Op
 }
 
 impl Decider {
-    /// If it is refused, the task is marked until the step is recorded after all.
+    /// Records a step. A refusal blocks the task until the step is recorded successfully.
     pub async fn record(
         &self,
         call: &Call,
@@ -131,7 +131,7 @@ impl Decider {
         Ok(())
     }
 
-    /// What recording the step comes to, and the change that it takes unless it is a retry.
+    /// Works out the Record's reply and the change to commit. A retry needs no change.
     pub(super) fn plan_record(
         &self,
         call: &Call,

@@ -15,7 +15,7 @@ impl Decider {
         detail: Detail,
     ) -> Result<Evaluated, Error> {
         let mut context = Cow::Borrowed(context);
-        // A caller bound to one agent cannot shed that agent's policies by leaving its id out.
+        // Fill in the id, so that a caller bound to one agent cannot avoid its policies by omitting it.
         if context.agent_id.as_ref().is_none_or(String::is_empty)
             && let Some(agents) = call.caller.agents.as_ref().filter(|agents| agents.len() == 1)
         {

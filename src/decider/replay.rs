@@ -1,5 +1,5 @@
-//! The calls with which a replay of the audit log keeps each task as it really was, whatever the
-//! present policies say of its steps. Observers are not told of their changes, so no front end offers them.
+//! Calls for replaying an audit log. They keep each task's state as it was logged, whatever the current
+//! policies decide. Their changes bypass the observers, so no front end may expose them.
 
 use super::{Admission, Call, Decider, Evaluation, Role, key_of};
 use crate::model::{Behavior, Error, EvalResult, StepType};
@@ -31,7 +31,7 @@ impl Decider {
         self.amend(call, key_of(step), hold).await
     }
 
-    /// Judges a step and admits nothing, though a `task.start` that asks to be admitted is linked to its parent.
+    /// Judges a step without admitting it. A `task.start` sent for admission is still linked to its parent.
     pub async fn evaluate_again(
         &self,
         call: &Call,
@@ -47,7 +47,7 @@ impl Decider {
             };
             self.amend(call, key, set_aside).await?;
         }
-        // Only an admission makes the link, so the step is held under a fresh id and released again.
+        // Linking to a parent happens only on admission, so hold the step under a fresh id, then release it.
         let links = step.step_type == StepType::TaskStart && request.admission != Admission::None;
         request.admission = if links { Admission::Hold } else { Admission::None };
         if links {
@@ -61,7 +61,7 @@ impl Decider {
         Ok(evaluated?.result)
     }
 
-    /// A hold for which there is no memory is left out. The task's outline then shows that it is short.
+    /// Commits `change` directly. A hold that does not fit in memory is dropped, as `outline` will show.
     async fn amend(
         &self,
         call: &Call,

@@ -15,8 +15,8 @@ impl Decider {
         call.caller.require(roles, key.agent)
     }
 
-    /// Withdraws a held step. One that is not in flight is no error, so a retry is harmless. If its
-    /// hold has not been seen, that may still be on its way, and will be turned down.
+    /// Withdraws a held step. An unknown id is not an error, so a retry is harmless. If the id's hold has not
+    /// been seen, a note is left so that the hold is blocked should it arrive late.
     pub async fn release(&self, call: &Call, key: TaskKey<'_>, action_id: &str) -> Result<(), Error> {
         let decide = |View { task, notes, .. }: View<'_>| {
             let note = Note::Released(action_id.into());

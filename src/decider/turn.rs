@@ -4,7 +4,7 @@ use super::{Call, Decider, Event};
 use crate::model::Error;
 use crate::store::{Change, Notice, StoredStep, TaskKey, TaskState, Turn, View};
 
-/// What the observers must hear of a turn if the store does not see it through.
+/// Tracks a turn's commit, so that the observers can be told if the store never confirms it.
 struct Commit<'a> {
     decider: &'a Decider,
     call: &'a Call,
@@ -13,7 +13,7 @@ struct Commit<'a> {
     is_under_way: bool,
 }
 
-/// However the turn ends, even by a shutdown, no change goes unmentioned.
+/// Reports an unconfirmed commit however the turn ends, even if a shutdown cancels it.
 impl Drop for Commit<'_> {
     fn drop(&mut self) {
         if self.is_under_way {

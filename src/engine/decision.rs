@@ -11,7 +11,7 @@ use crate::model::{
 use crate::policy::{FailMode, Listing, Plans, Policy, PolicySet, Trigger};
 use crate::rules::{Check, Finding};
 
-/// How much a result says.
+/// How much detail the caller wants in a result.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Detail {
     /// Leave out the path policies that pass.
@@ -26,7 +26,7 @@ pub(crate) struct Question<'a> {
     pub detail: Detail,
 }
 
-/// A violation of the service's own. It blocks under every aggregator.
+/// A violation raised by the service itself, not by a policy. It blocks under every aggregator.
 #[derive(Debug, Clone)]
 pub(crate) struct Fault {
     pub name: &'static str,
@@ -47,13 +47,13 @@ impl From<Fault> for PolicyResult {
     }
 }
 
-/// The policies' say on one call. An approval or a rewrite that they demand is still to be settled.
+/// The policies' verdict on one call, before any approval or rewrite that they demand is handled.
 #[derive(Default)]
 pub(crate) struct Decision {
     pub score: f64,
     pub policies: PolicyResults,
     pub demand: Demand,
-    /// The condition tree of each of the first `policies`, if an explanation is wanted.
+    /// The rendered condition trees of the leading entries in `policies`, if an explanation is wanted.
     pub trees: Vec<String>,
 }
 
@@ -89,7 +89,7 @@ pub(crate) struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    /// Whether judging the step may take the monitors that span the agent's tasks.
+    /// Whether judging the step may need the monitors that span all of the agent's tasks.
     pub fn spans_tasks(&self, step: &Behavior) -> bool {
         // A rewrite may change the step's kind, and so which windows concern it.
         self.plans.agent_signature() != 0
@@ -127,7 +127,7 @@ impl<'a> Judge<'a> {
         decision
     }
 
-    /// Puts the path policies' say into a blank `decision`.
+    /// Evaluates the path policies, and writes their results into `decision`, which must be empty.
     fn by_paths<'p>(&self, past: &Past<'p>, check: &mut Check<'p>, detail: Detail, decision: &mut Decision) {
         let (scope, risk_group) =
             (PolicyScope::StepExecution, self.plans.risk_group(check.context.classification()));
@@ -155,7 +155,7 @@ impl<'a> Judge<'a> {
         self.list(violations, scope, &check, question.detail)
     }
 
-    /// What the rules that run after a tool call say of it; `None` if none matches.
+    /// Runs the tool rules that apply after a call; `None` if none matches.
     pub fn completed(&self, step: &Behavior, question: Question<'_>) -> Option<Decision> {
         step.tool_event().filter(|&event| event == Event::ToolCall)?;
         let check = Check::new(step, question.context, question.now, &self.set.screens);
@@ -166,7 +166,7 @@ impl<'a> Judge<'a> {
         (!decision.policies.is_empty()).then_some(decision)
     }
 
-    /// In load order, each with its place.
+    /// The path policies that apply to this scope and context, in load order, each with its index in the set.
     fn applicable(
         &self,
         scope: PolicyScope,

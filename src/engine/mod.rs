@@ -1,4 +1,4 @@
-//! A compiled set and one task's state in; a decision, and its explanation, out.
+//! Evaluates a compiled policy set against one task's state, giving a decision and its explanation.
 
 mod aggregator;
 mod decision;

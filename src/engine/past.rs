@@ -1,4 +1,4 @@
-//! What is remembered for a decision, and the ways in which its steps in flight may turn out.
+//! The history that a decision reads, and the timelines in which its steps in flight do or do not run.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -18,7 +18,7 @@ pub(crate) struct Path<'a> {
     pub recorded: &'a dyn Steps,
     /// In order of admission.
     pub in_flight: &'a [Arc<Behavior>],
-    /// Set for a task above the one that is judged.
+    /// Set for an ancestor; `None` for the task being judged.
     pub task_id: Option<&'a str>,
 }
 
@@ -29,7 +29,7 @@ pub(crate) struct Past<'a> {
     /// The monitors that span a subtask's lineage, after all the recorded steps.
     pub lineage_cells: &'a Cells,
     pub agent_cells: &'a Cells,
-    /// The intended step's own hold among `agent_cells`, when it is judged again.
+    /// The serial number of the step's own hold in `agent_cells`, if the step is already in flight.
     pub own_hold: Option<u64>,
 }
 
@@ -56,8 +56,8 @@ impl<'a> Past<'a> {
         }
     }
 
-    /// What a policy must pass beside the completed steps. Within one trial, each condition is taken
-    /// on whichever timeline is worst for the step.
+    /// The trials that a policy must pass in addition to the `completed` timeline. A trial is a list of
+    /// timelines, and each condition is evaluated on whichever of them is worst for the step.
     ///
     /// Few steps in flight give a trial for each subset, which is exact. More give a single trial
     /// with the subsets that can be some condition's worst, which can only err towards a violation.
@@ -68,7 +68,7 @@ impl<'a> Past<'a> {
             return (1..1 << count).map(subset).collect();
         }
         let with = |runs: &dyn Fn(usize, &Behavior) -> bool| self.with(plans, now, false, runs);
-        // A count or a taint is at its worst with none or all, and a rule on the last step with just one.
+        // Worst cases: none or all of the steps for a count or a taint; a single step for a last-step rule.
         let mut timelines = vec![self.completed(), with(&|_, _| true)];
         timelines.extend((0..count).map(|only| with(&|place, _| place == only)));
         // A run of one type is longest without the steps of other types, and shortest with them alone.
@@ -81,8 +81,8 @@ impl<'a> Past<'a> {
         vec![timelines]
     }
 
-    /// The timeline in which the steps in flight that `runs` picks are recorded `now`. Unless every
-    /// subset is tried, they are shown to the monitors as steps that must grant nothing.
+    /// The timeline in which the steps in flight that `runs` selects are recorded at `now`. Unless
+    /// `is_exact`, monitors see them as holds, which can count against a step but never permit one.
     fn with(
         &self,
         plans: Plans<'_>,

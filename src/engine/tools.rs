@@ -5,18 +5,18 @@ use crate::model::{Behavior, Object, json};
 use crate::policy::{Effect, PolicySet, ToolList, ToolRule, Trigger};
 use crate::rules::{Check, Undecided};
 
-/// What the tool rules want done, beyond the action.
+/// What the tool rules require besides allowing, warning or blocking.
 #[derive(Default)]
 pub(crate) struct Demand {
-    /// The place among the results of the rule that requires an approval.
+    /// The index, in the decision's results, of the rule that requires an approval.
     pub approval: Option<usize>,
-    /// The call to make instead, and the place of the rule that wants it.
+    /// The index of the rewriting rule's result, then the tool name and arguments to use instead.
     pub rewrite: Option<Box<(usize, String, Object)>>,
     pub redact_result: bool,
 }
 
-/// Adds a result for each list's deciding rule, and raises the score to what they call for. An
-/// approval is left out of it, because one may have been granted.
+/// Adds a result for each list's deciding rule, and raises the score to match. A rule that requires an
+/// approval does not raise the score here, because the approval may already have been granted.
 pub(super) fn run(set: &PolicySet, trigger: Trigger, check: &Check<'_>, decision: &mut Decision) {
     for list in set.tool_lists(trigger) {
         run_list(list, check, decision);
@@ -42,7 +42,7 @@ fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
                 true
             }
             Ok(true) => apply(list, (index, rule), None, check.step, decision),
-            // If the rule does not match after all, a later one decides, and that may be stricter.
+            // The rule may not really match, so keep looking: a later rule may be stricter.
             Err(undecided) => {
                 let applied = apply(list, (index, rule), Some(undecided), check.step, decision);
                 is_restricted |= applied && !listing.shadow;
@@ -57,27 +57,27 @@ fn run_list(list: &ToolList, check: &Check<'_>, decision: &mut Decision) {
         } else if list.trigger != Trigger::AfterCall || decision.demand.redact_result {
             return;
         } else {
-            // A warning about a result must not be the reason that it goes out unredacted.
+            // Keep looking for a redaction rule, so that an earlier warning cannot mask it.
             is_decided = true;
         }
     }
 }
 
-/// A rule that permits must match however the tool reads the arguments, and one that restricts on
-/// any reading.
+/// A tool may read an argument as another type. A permissive rule must match under every such reading; a
+/// restrictive rule matches if any reading does.
 fn matches(rule: &ToolRule, check: &Check<'_>) -> Result<bool, Undecided> {
     if !rule.effect.is_restrictive() {
         return rule.when.passes(check);
     }
     let may_match = check.negating(|| rule.when.passes(check))?;
-    // Nothing is stricter than a denial, so it need not be certain.
+    // Nothing is stricter than a denial, so for a denial a possible match is enough.
     if may_match && !matches!(rule.effect, Effect::Deny) && !rule.when.passes(check)? {
         return Err(Undecided::new("the tool may read an argument as another type"));
     }
     Ok(may_match)
 }
 
-/// Lets a rule whose condition passed, or is `undecided`, have its say. Returns whether it had one.
+/// Applies the effect of a rule whose condition passed or is `undecided`. Returns false if it was skipped.
 fn apply(
     list: &ToolList,
     (index, rule): (usize, &ToolRule),
@@ -125,7 +125,7 @@ fn rewrite(effect: &Effect, step: &Behavior) -> Option<(String, Object)> {
     Some((tool.clone(), input))
 }
 
-/// A rewrite that changes nothing has been obeyed already.
+/// Whether the rewrite would change nothing, which means that the call already obeys it.
 fn is_same_call(tool: &str, input: &Object, step: &Behavior) -> bool {
     tool == step.step_name
         && step.input.as_ref().map_or(input.is_empty(), |own| json::objects_equal(own, input))

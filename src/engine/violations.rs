@@ -6,7 +6,7 @@ use crate::policy::{Plans, Policy};
 use crate::rules::Check;
 
 pub(super) struct Violation {
-    /// The policy's place in the set.
+    /// The policy's index in the set.
     pub place: usize,
     pub details: Box<Object>,
     /// The condition tree as text, if an explanation is wanted.
@@ -30,7 +30,7 @@ impl Violations {
         }
     }
 
-    /// Tries the `candidates`, each with its place. `check` is left on the completed steps.
+    /// Tries each `(index, policy)` on every timeline. Leaves `check` on the timeline of recorded steps only.
     pub fn find_along<'p, 'a>(
         &mut self,
         past: &Past<'p>,

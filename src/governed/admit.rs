@@ -8,7 +8,7 @@ use crate::model::{ApprovalState, Behavior, Error, EvalResult, Obligation};
 /// A call that is yet to be admitted.
 pub(crate) struct Candidate {
     held: Held,
-    /// What to judge in place of `held`'s step, which a policy may have rewritten when it first ran.
+    /// For a repeated call, the step to judge. `held`'s step may have been rewritten in the first round.
     repeat: Option<Box<Behavior>>,
 }
 
@@ -37,7 +37,7 @@ pub(crate) enum AdmitResult<T> {
 
 pub(crate) enum Blocked {
     ByPolicy(EvalResult),
-    /// It lacks only an approval, and nobody can give one.
+    /// The call needs an approval, but no approver is configured.
     NoApprover(EvalResult),
     /// The front end cannot make the change that the policy of this name asks for.
     NotRewritable(String),
@@ -93,14 +93,14 @@ impl Governor {
             return Err(Blocked::NoApprover(result));
         };
         match self.decisions.settled(&call.held.step.agent_id, &asked.id).await {
-            // If an equal call has used it, admitting this one again asks for another.
+            // `Used` means an identical call took the approval; admitting this call again requests another.
             Ok(approval) if matches!(approval.state, ApprovalState::Approved | ApprovalState::Used) => Ok(()),
             Ok(denied) => Err(Blocked::ByPolicy(EvalResult { approval: Some(Box::new(denied)), ..result })),
             Err(error) => Err(Blocked::Undecided(error)),
         }
     }
 
-    /// For a call that will not be admitted. It is held only if it has run before.
+    /// Abandons a call that will not be admitted. Only a repeated call has a hold to withdraw.
     pub async fn give_up(&self, call: Candidate) {
         if call.held.has_run {
             self.withdraw(call.held).await;

@@ -1,4 +1,4 @@
-//! What a governed call asks of a decider, and the decider in this process.
+//! The decider operations that a governed call needs, and their in-process implementation.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use crate::decider::{Admission, Call, Caller, Evaluation, SharedDecider};
 use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object};
 use crate::store::TaskKey;
 
-/// No call carries a context: that is the operator's to give, with `--agents`.
+/// No method takes a context: the operator supplies that with `--agents`.
 #[async_trait]
 pub(crate) trait Decisions: Send + Sync {
     /// Judges the step, and holds it under its action id unless it is blocked.
@@ -25,14 +25,14 @@ pub(crate) trait Decisions: Send + Sync {
     /// Waits until the approval is no longer pending.
     async fn settled(&self, agent: &str, approval_id: &str) -> Result<Approval, Error>;
 
-    /// Reading it counts as activity of the task.
+    /// The task's first recorded step. Reading it resets the task's idle time.
     async fn first_step(&self, key: TaskKey<'_>) -> Result<Option<Behavior>, Error>;
 
     async fn end_task(&self, key: TaskKey<'_>) -> Result<(), Error>;
 
     async fn is_ready(&self) -> bool;
 
-    /// `None` if it is not known here.
+    /// `None` if this process does not know the count.
     fn policy_count(&self) -> Option<usize>;
 
     /// Whether requests have no size limit, because they do not cross a network.

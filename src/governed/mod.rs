@@ -1,5 +1,5 @@
-//! One governed call, in no protocol: hold it, wait for an approval, let the front end run it, then
-//! record its output and say what the agent may see of that.
+//! The life of one tool call, independent of protocol: hold it, wait for any approval, let the front end run
+//! it, then record its output and say how much of the output the agent may see.
 
 mod admit;
 mod cut;

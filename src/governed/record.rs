@@ -22,7 +22,7 @@ const TOO_LARGE: &str =
 #[derive(Clone)]
 pub(crate) struct Held {
     pub(super) task: Arc<Task>,
-    /// The call that the tool gets, with its action id.
+    /// The call as the tool receives it, after any rewrite, with its action id.
     pub(super) step: Behavior,
     pub(super) traceparent: Option<String>,
     /// An earlier attempt reached the tool, so the step counts even if this one does not.
@@ -36,7 +36,7 @@ impl Held {
         Self { task, step, traceparent, has_run: false }
     }
 
-    /// Makes it a step of its own, so that completing it again adds to the history.
+    /// Gives the call a new action id, so that completing it again records a new step instead of a retry.
     pub fn renew_action_id(&mut self) {
         self.step.action_id = Some(uuid::Uuid::new_v4().to_string());
     }
@@ -46,12 +46,12 @@ impl Held {
 pub(crate) enum Output {
     Unchanged,
     Redacted(Object),
-    /// With the reason, for the model.
+    /// Holds the reason, which is shown to the model instead.
     Withheld(String),
 }
 
 impl Governor {
-    /// For a call that certainly did not reach the tool this time.
+    /// Releases a call that certainly did not reach the tool. If an earlier round did, records it instead.
     pub async fn withdraw(&self, held: Held) {
         if held.has_run {
             return self.record_unfinished([held], "the call's next round was not made").await;
@@ -69,8 +69,8 @@ impl Governor {
         }
     }
 
-    /// Records the step; doing so again adds nothing to the history. `is_cut` says that `output` is
-    /// not the whole of it. If the step cannot be recorded its hold stays, and with it the taint.
+    /// Records the step; a repeat adds nothing to the history. `is_cut` means that `output` is already
+    /// truncated. If recording fails, the hold stays, so the step still counts against later calls.
     pub async fn complete(&self, held: &Held, output: Option<Object>, is_cut: bool) -> Output {
         self.try_record(held, output, is_cut).await.unwrap_or_else(|error| {
             tracing::error!(%error, tool = ?json::excerpt(&held.step.step_name), "a call that ran could not be recorded");
@@ -83,11 +83,11 @@ impl Governor {
         })
     }
 
-    /// Cuts the output until the decider takes it.
+    /// Records the step, truncating the output further each time that the decider refuses it for its size.
     async fn try_record(&self, held: &Held, output: Option<Object>, was_cut: bool) -> Result<Output, Error> {
         let (limits, mut step) = (&self.limits, held.step.clone());
         let most = limits.request_bytes.saturating_sub(ENVELOPE_BYTES).max(256);
-        // Only on a wire does the output share a limit with the arguments.
+        // The arguments reduce the room for the output only when the request crosses a network.
         let shares_with = step.input.as_ref().filter(|_| !self.decisions.takes_any_size());
         let room = most.saturating_sub(shares_with.map_or(0, cut::size)).max(256);
         let (mut bytes, mut depth) = (room.max(most.min(SMALL_OUTPUT_BYTES)), limits.json_depth);
@@ -112,7 +112,7 @@ impl Governor {
         if !self.decisions.takes_any_size() || was_cut || json::deeper_than(&whole, depth) {
             return Ok(Output::Withheld(TOO_LARGE.into()));
         }
-        // A redaction matches any cut output, so ask again with the whole. That is judged, and not stored.
+        // Redaction rules match any truncated output, so retry with all of it. A retry is judged, not stored.
         (step.output, step.meta) = (Some(whole), None);
         Ok(self.record_with_retries(&step, held).await?.map_or(Output::Unchanged, Output::Redacted))
     }

@@ -16,7 +16,7 @@ pub(crate) struct Task {
 }
 
 impl Task {
-    /// `start` is its `task.start`. Processes that share the task must give that the same action id.
+    /// `start` is the `task.start` step. Processes that share the task must give it the same action id.
     pub fn new(start: Behavior) -> Self {
         Self { start, started: false.into(), unrecorded: Mutex::default() }
     }
@@ -50,7 +50,7 @@ impl Governor {
         for step in steps {
             match self.decisions.record(&step, None).await {
                 Err(error @ Error::Unavailable(_)) => return Err(error),
-                // Any other refusal would come again, and the decider blocks the task for it.
+                // Other errors are permanent, so stop retrying. The decider has marked the task incomplete.
                 _ => task.unrecorded.lock().retain(|other| other.action_id != step.action_id),
             }
         }

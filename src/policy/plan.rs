@@ -273,7 +273,7 @@ impl<'a> Plans<'a> {
         monitors.filter_map(|monitor| monitor.window_for(step)).max()
     }
 
-    /// The longest that any step of this kind does.
+    /// The longest that any step of this kind counts across tasks.
     pub fn longest_window(self, kind: Kind) -> Option<chrono::TimeDelta> {
         Some(self.agent_signature()).filter(|&signature| signature != 0)?;
         self.both()

@@ -6,7 +6,7 @@ use super::{ToolRule, Trigger};
 use crate::model::PolicyResult;
 use crate::rules::tool::{Bytes, Outline};
 
-/// Rules to a sieve: one for each bit of a word.
+/// How many rules one `Sieve` covers: one for each bit of a `u64`.
 const GROUP: usize = u64::BITS as usize;
 
 /// For each first byte, last byte and length of a name, the rules of a group that it may match.

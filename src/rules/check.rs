@@ -68,8 +68,8 @@ impl Finding {
     }
 }
 
-/// For each text that several patterns read, all of them as one set. Usually none matches, and one
-/// pass shows it.
+/// A prefilter for each text that several patterns read: all of the patterns in one regex set. Usually none
+/// matches, which a single pass shows.
 #[derive(Default)]
 pub(crate) struct Screens(Vec<(u64, Screen)>);
 

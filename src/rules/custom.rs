@@ -153,7 +153,7 @@ impl Rules {
 #[derive(Clone, Default)]
 struct Kept<S> {
     state: S,
-    /// It has seen one of more steps in flight than can be tried in every combination.
+    /// Set once the state has seen a step in flight while there were too many to try every subset.
     is_unreliable: bool,
 }
 

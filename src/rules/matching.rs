@@ -124,7 +124,7 @@ impl From<TooDeep> for Keyless<'_> {
     }
 }
 
-/// The first of the fields that holds a number which others would have been read as, too.
+/// The first field with a number that was rounded in parsing, and so may stand for several numbers.
 pub(super) fn rounded_field<'a>(fields: &'a [Field], step: &Behavior, tense: Tense) -> Option<&'a Field> {
     fields.iter().find(|field| json::is_rounded(&field.of_step(step, tense)))
 }

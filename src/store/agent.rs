@@ -26,7 +26,7 @@ struct Entry {
 
 #[derive(Clone, Default)]
 pub(crate) struct AgentState {
-    /// By serial: the entries that a policy counts, and the newest of the others.
+    /// Recorded steps by serial: `counted` has those in a policy's window, `spare` the newest of the rest.
     counted: BTreeMap<u64, Entry>,
     spare: BTreeMap<u64, Entry>,
     /// When each of `counted` stops counting, and its serial.
@@ -83,7 +83,7 @@ impl AgentState {
         self.needed_bytes + self.cells.bytes()
     }
 
-    /// About how much is taken by what may.
+    /// Approximate memory used by what may be dropped when space is short.
     pub fn spare_bytes(&self) -> usize {
         self.spare_bytes + if self.is_blank() { 0 } else { size_of::<Self>() + 256 }
     }
@@ -198,7 +198,7 @@ impl AgentState {
         entries.sort_by_key(|(serial, _)| **serial);
         let entries = entries.into_iter().map(|(_, entry)| (&entry.step, None));
         let holds = self.held.range(seen + 1..).map(|(&serial, step)| (step, Some(serial)));
-        // Should a step be unreadable, the half-built states must not pass for whole ones.
+        // Clear the signature meanwhile, so that a decoding error forces a rebuild next time.
         let signature = std::mem::take(&mut self.signature);
         for (stored, hold) in entries.chain(holds) {
             let (step, at) = stored.decode(TaskKey { agent, task: "" })?;

@@ -25,7 +25,7 @@ impl AncestorId {
 pub(crate) enum AncestorState {
     /// The copy is from store format 1, which kept no word of an ancestor's end.
     Unknown,
-    /// If it is found to be gone, steps of it may have been lost.
+    /// The ancestor was running when last read. If it is now gone, its last steps may be lost.
     Running,
     /// It has ended, and the copy has all of its steps.
     Ended,

@@ -172,8 +172,8 @@ impl MemoryStore {
         agents.iter().for_each(|agent| self.with_agent(agent, now, |_| ()));
     }
 
-    /// Idle agents' windows slide on unseen, so they are looked at when room runs out, at most once a
-    /// second. Says whether they were.
+    /// Trims every agent, at most once a second, since an idle agent's expired steps are not otherwise
+    /// dropped until a sweep. Returns whether it ran.
     fn make_room(&self, now: Time) -> bool {
         let is_due = self.tidied_at.swap(now.timestamp(), Relaxed) != now.timestamp();
         if is_due {

@@ -94,9 +94,9 @@ pub(crate) struct View<'a> {
 
 /// What a store that can fail tells a turn on its way.
 pub(crate) enum Notice {
-    /// The changes are on their way. From here on they may take effect, whatever is heard of them.
+    /// The commit has been sent. From now on it may take effect, even if no reply comes.
     Committing,
-    /// They have not, and never will.
+    /// The commit did not take effect, and never will.
     NotCommitted,
     /// The turn has failed, or its time is up. A commit that is under way is still seen through.
     /// This comes before the task's next turn in this process.

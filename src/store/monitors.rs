@@ -13,7 +13,7 @@ thread_local! {
 
 #[derive(Clone, Default)]
 pub(super) struct Monitors {
-    /// Of the plans that built them.
+    /// The task signature of the plans that built these monitors.
     signature: u64,
     /// How many steps they have read.
     length: u32,

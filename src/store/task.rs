@@ -106,12 +106,10 @@ impl TaskState {
         self.in_flight.iter().position(|held| held.action_id.as_deref() == Some(action_id))
     }
 
-    /// Whether there is no step to remember.
     pub fn has_no_steps(&self) -> bool {
         self.steps.is_empty() && self.in_flight.is_empty() && self.lineage.is_none()
     }
 
-    /// Whether there is nothing to remember.
     pub fn is_blank(&self) -> bool {
         self.has_no_steps() && self.standing == Standing::Sound && self.missing.is_empty()
     }
@@ -199,7 +197,7 @@ impl TaskState {
         &self.monitors.cells
     }
 
-    /// Those that span a subtask's lineage.
+    /// The monitors over a subtask's inherited steps and its own, as one sequence.
     pub fn lineage_cells(&self) -> &Cells {
         self.lineage.as_ref().map_or(Cells::EMPTY, |lineage| &lineage.monitors.cells)
     }

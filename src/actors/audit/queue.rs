@@ -113,7 +113,7 @@ impl Queue {
         self.refuse_if(|state| state.is_failing || self.is_past(state, 1, 0))
     }
 
-    /// New steps are refused by then, so only those already allowed still arrive, and they fit.
+    /// Admits Records up to twice the limit, so that steps allowed before the queue filled still fit.
     pub fn admit_record(&self) -> Result<(), Error> {
         self.refuse_if(|state| self.is_past(state, 2, 0))
     }
@@ -178,7 +178,7 @@ impl Queue {
         (!is_closed || !batch.is_empty()).then_some(batch)
     }
 
-    /// Says whether that is news.
+    /// Returns whether the state changed.
     pub fn set_failing(&self, is_failing: bool) -> bool {
         let was_failing = std::mem::replace(&mut self.state.lock().is_failing, is_failing);
         self.failing.set(is_failing.into());

@@ -1,4 +1,4 @@
-//! Diagnostics for a terminal: each one's usual line, and under it the line of the file with the place marked.
+//! Diagnostics for a terminal: each message, and under it the source line with the place marked.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -64,7 +64,7 @@ fn snippet(diagnostic: &Diagnostic) -> Option<String> {
 
 /// Only from a regular file, since a pipe or a URL cannot be read twice. 1:1 stands for a whole file.
 fn source_line(Diagnostic { file, line, column, .. }: &Diagnostic) -> Option<String> {
-    // An `--auth` file or a `.env` that was named as policies by mistake, or a URL that may hold a credential.
+    // Never quote an `--auth` or `.env` file given by mistake, or a URL that may hold a credential.
     static SECRET_FILE: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r#"(?m)(^|[{"']) *callers["']?\s*:|^(export +)?\w+ *="#).ok());
     static SECRET_LINE: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r#"://[^\s"]*[@?]"#).ok());

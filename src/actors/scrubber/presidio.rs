@@ -13,7 +13,7 @@ use crate::privacy::{MASK, Span, mask_spans};
 const BATCH_BYTES: usize = 100_000;
 const SEPARATOR: &str = "\n\n";
 const MAX_REPLY_BYTES: usize = 32 << 20;
-/// After a time-out the analyzer is left alone for this many of them, so that the queues drain.
+/// After a time-out, the analyzer is skipped for this multiple of the time-out, so that the queues drain.
 const REST: u32 = 3;
 
 pub(crate) struct Presidio {

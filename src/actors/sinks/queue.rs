@@ -10,7 +10,7 @@ use super::{Message, Meters};
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct QueueLimits {
     pub messages: usize,
-    /// The message that crosses it is still taken, so that no task is too long to be logged.
+    /// The message that crosses this limit is still accepted, so that no task is too long to be logged.
     pub bytes: usize,
 }
 
@@ -42,7 +42,7 @@ impl Drop for Permit {
 }
 
 pub(super) struct Queue {
-    /// The permits are its bound.
+    /// Unbounded, because each message needs a `Permit`, and those are limited.
     sender: UnboundedSender<(Message, Permit)>,
     room: Arc<Room>,
 }

@@ -33,9 +33,9 @@ pub(super) struct Failure {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Blame {
-    /// It will never be taken.
+    /// The endpoint will never accept this message.
     Message,
-    /// It is down or busy.
+    /// The endpoint is down or busy.
     Endpoint,
     /// A wrong key, a missing route or a crash, which someone can mend. But a firewall that
     /// dislikes this one body answers in the same way.

@@ -44,7 +44,7 @@ impl Cache {
         Self { path: path.into(), key_digest, signer }
     }
 
-    /// It starts as no answer of the platform does, so neither signature can stand in for the other.
+    /// The text to sign. No platform response has its prefix, so a signature is never valid for both.
     fn signed_text(&self, written_at: f64, policies: &[Value]) -> anyhow::Result<Vec<u8>> {
         let mut text = format!("pathwarden policy cache 1\n{}\n{written_at}\n", self.key_digest).into_bytes();
         serde_json::to_writer(&mut text, policies)?;

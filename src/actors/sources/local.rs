@@ -157,8 +157,8 @@ impl LocalFeed {
         }
     }
 
-    /// Returns once the files differ from those last read and have come to rest. An editor or a
-    /// deployment takes several steps, and the states between them are not meant.
+    /// Returns once the files differ from those last read and have stopped changing. An editor or a
+    /// deployment writes in several steps, and the states in between must not be loaded.
     async fn until_changed(&self) {
         let (mut last_look, mut rest) = (None, LOOK_EVERY);
         loop {

@@ -35,7 +35,7 @@ impl Judged<'_> {
         debug!(policy, outcome, effect, agent_id, task_id, "policy evaluated");
     }
 
-    /// The passes that a caller who asked for violations only did not get.
+    /// Logs the policies that passed but are not in the result, because the caller asked for violations only.
     fn tell_unlisted_passes(self, set: &PolicySet, context: &EvalContext) {
         let scope =
             if self.step.is_some() { PolicyScope::StepExecution } else { PolicyScope::AgentRegistration };

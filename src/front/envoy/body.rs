@@ -48,7 +48,7 @@ impl Content {
                 String::from_utf8_lossy(bytes).into()
             }));
         }
-        // `curl -d` calls JSON a form. That is harmless only while it has no fields as one.
+        // `curl -d` labels JSON as a form. That is safe only if the body has no form fields.
         if is_form && bytes.iter().any(|byte| b"=&".contains(byte)) {
             return Err(refused("reads both as JSON and as a form; give JSON its own content type"));
         }

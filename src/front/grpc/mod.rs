@@ -55,7 +55,7 @@ pub(crate) async fn router(
     let routes = if matches!(shared.authenticator, Authenticator::Open) {
         others.add_service(decisions).add_service(admin)
     } else {
-        // A unary message is read before its handler runs, so strangers are turned away before that.
+        // A unary message is read before its handler runs, so reject unauthenticated callers first.
         let shared = Arc::clone(shared);
         let known = move |request: Request<()>| {
             shared.call("grpc", "Authenticate", request.metadata().as_ref(), request.extensions())?;

@@ -115,8 +115,8 @@ pub(crate) fn check_origin(headers: &HeaderMap) -> Result<(), Error> {
     }
 }
 
-/// Reads up to `most` of a body into `bytes`. An oversize one is read on for a while and dropped, because many clients see no
-/// reply until they have finished sending.
+/// Reads up to `most` of a body into `bytes`. The rest of an oversize body is read for a while and dropped,
+/// because many clients see no reply until they have finished sending.
 async fn read_body(
     mut body: axum::body::Body,
     bytes: &mut Vec<u8>,

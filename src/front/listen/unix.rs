@@ -16,7 +16,7 @@ use crate::front::auth::Peer;
 const BACKLOG: u32 = 1024;
 
 pub(crate) struct SocketFile {
-    // Before `socket`, so that the file goes while no successor could take it for stale.
+    // Dropped before `socket`, so the file is removed before another process could think it stale.
     file: Owned,
     socket: UnixListener,
 }

@@ -17,7 +17,7 @@ use crate::model::json::{self, Style};
 /// Well under a task's limit of steps in flight.
 const MAX_AWAITING_INPUT: usize = 256;
 const MAX_RUNNING_AS_TASKS: usize = 1_000;
-/// A call that goes on for more rounds than this counts again.
+/// After this many rounds a call is recorded, and its next round counts as a new call.
 const MAX_ROUNDS: u32 = 16;
 const INPUT_TIMEOUT: Duration = Duration::from_secs(600);
 const UNKNOWN_TASK: &str = "Pathwarden does not know the call behind this task, and withholds its outcome.";

@@ -164,7 +164,7 @@ impl Relay {
 }
 
 impl<'a> Source<'a> {
-    /// The only requests that it can answer, if it cannot answer them all.
+    /// The requests that a frame from this source may answer; `None` means any.
     fn only(self) -> Option<&'a [Serial]> {
         match self {
             Self::Failure(due) | Self::Resumed(due) => Some(due),

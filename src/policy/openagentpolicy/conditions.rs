@@ -146,7 +146,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         Test::OneOf(nodes.iter().map(Node::to_json).collect())
     }
 
-    /// A field that does not resolve comes with what it reads if that is excused.
+    /// On error, also returns the operand to use if the error is downgraded to a warning.
     fn operand(&mut self, field: &str, at: Position) -> Result<Operand, (Problem, Operand)> {
         let (root, rest) = field.split_once('.').map_or((field, None), |(root, rest)| (root, Some(rest)));
         let nothing = |problem| (problem, Operand::Nothing);

@@ -206,7 +206,7 @@ impl Lowering<'_> {
         Ok(())
     }
 
-    /// Inventories seldom list every agent, so a stranger is only worth a warning.
+    /// Inventories seldom list every agent, so an unlisted agent is only a warning.
     fn check_agent(&mut self, at: Position, agent: &str) {
         let known: Vec<_> =
             self.inventory.iter().flat_map(|own| &own.agents).map(|own| own.id.as_str()).collect();
@@ -258,7 +258,7 @@ fn exemption(rule: &ToolRule) -> Option<ToolRule> {
     (settles && rule.trigger != Trigger::AfterCall).then(exemption)
 }
 
-/// Says so when `on_policy_error` has `rule` passed over.
+/// A rule that warns when `rule` is skipped because of `on_policy_error`.
 fn error_warning(rule: &ToolRule, when: rules::Node) -> ToolRule {
     let name = &rule.listing.name;
     let mut warning =

@@ -70,7 +70,7 @@ fn certain<'a, 'v>(
     if holds || may_hold() == Ok(false) { Ok(CowVal::owned(CelBool::from(holds))) } else { Err(ambiguous()) }
 }
 
-/// `converts` says whether the tool may convert the item, and whether the items.
+/// `converts` says whether the tool may convert the type of `item`, and of `items`.
 fn may_be_among(item: &Value, items: &[Value], converts: [bool; 2]) -> Result<bool, TooDeep> {
     let any = |test: &dyn Fn(&Value) -> Result<bool, TooDeep>| {
         items.iter().try_fold(false, |found, own| Ok(found || test(own)?))

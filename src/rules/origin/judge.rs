@@ -140,7 +140,7 @@ impl Judge<'_> {
         if self.nearest_is_trusted(link.shorter())? {
             return Ok(());
         }
-        // Anyone can have a name under `github.io`, so these lend no trust.
+        // Anyone can register a name under `github.io`, so a related link can fail this one, never pass it.
         self.nearest_is_trusted(link.related())?;
         self.read_nowhere()
     }

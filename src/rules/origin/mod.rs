@@ -117,7 +117,7 @@ fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>,
     }))
 }
 
-/// Its output may well name what was refused.
+/// A failed gate's output may name the very value that it refused, so it must not be trusted.
 fn is_failed_gate(step: &Behavior) -> bool {
     let result = || json::descend(step.properties.as_ref()?, &["guard", "result"])?.as_str();
     step.step_type == StepType::Gate && result() != Some("pass")

@@ -9,7 +9,7 @@ pub(super) const UNTRUSTED_RUN: usize = 2;
 pub(super) struct Phrase {
     pub tokens: Vec<String>,
     pub words: Vec<u64>,
-    /// It as an account, card or telephone number, if it is one.
+    /// The value as an account, card or telephone number, if it looks like one.
     pub number: Option<String>,
 }
 
@@ -23,7 +23,7 @@ impl Phrase {
         Self { words: words(&tokens.join(" ")), tokens, number }
     }
 
-    /// Of a token that is in its one form already.
+    /// A phrase of one token that is already in canonical form.
     pub fn of(token: String) -> Self {
         Self { words: words(&token), tokens: vec![token], number: None }
     }
@@ -42,7 +42,7 @@ impl Phrase {
     }
 }
 
-/// Folded text as its tokens, as it was written, since their one form can drop words, and link by link.
+/// The forms in which folded text is indexed: canonical tokens, raw pieces (which drop no words), each link.
 pub(super) fn readings(folded: &str) -> Vec<String> {
     let mut readings = vec![tokens(folded).join(" "), pieces(folded).collect::<Vec<_>>().join(" ")];
     readings.extend(links_in(folded).into_iter().flat_map(|link| [link.whole(), link.name]));

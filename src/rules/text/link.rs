@@ -1,4 +1,4 @@
-//! The one form of a link, and the wider links that it may have been made from.
+//! The canonical form of a link, and the broader links (shorter path, parent domain) it may derive from.
 
 use std::net::Ipv4Addr;
 
@@ -91,12 +91,12 @@ impl Link {
         format!("{}{}{}", self.user, self.host, self.rest)
     }
 
-    /// What is left as data that may have been added is taken off: shorter paths, and then the host.
+    /// The link with ever shorter paths, down to the bare host, in case data was appended to a known link.
     pub fn shorter(&self) -> Vec<String> {
         self.paths_on(&self.host)
     }
 
-    /// What may have the same owner, and may not: the link on no port, and then its parent domains.
+    /// Links that may or may not have the same owner: this link without its port, then its parent domains.
     pub fn related(&self) -> Vec<String> {
         let mut related = Vec::new();
         if self.name != self.host {

@@ -45,7 +45,7 @@ pub(super) fn pieces(folded: &str) -> impl Iterator<Item = &str> {
         .filter(|piece| !piece.is_empty())
 }
 
-/// [`pieces`], with each link and address in its one form, and an account or card number without its spaces.
+/// [`pieces`], with links and addresses in canonical form, and account or card numbers without spaces.
 pub(super) fn tokens(folded: &str) -> Vec<String> {
     static GROUPED: LazyLock<Option<Regex>> = LazyLock::new(|| {
         Regex::new(r"(?-u)\b[a-z0-9]{2}[0-9]{2}( [a-z]{4})?( [a-z]?[0-9][a-z0-9]{2,3}){2,}( [0-9]{1,2})?\b")
@@ -56,7 +56,7 @@ pub(super) fn tokens(folded: &str) -> Vec<String> {
     pieces(&joined).map(one_form).collect()
 }
 
-/// The one form of a folded piece, if it is a link or an address.
+/// The canonical form of a folded piece, if the piece is a link or an address.
 pub(super) fn one_form(piece: &str) -> String {
     if let Some(link) = Link::parse(piece) {
         return link.whole();

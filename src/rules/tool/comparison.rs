@@ -83,7 +83,7 @@ impl Test {
         }
     }
 
-    /// The outcome on an argument: `worst` if it is that on any way in which the tool may read it.
+    /// Tests an argument. Returns `worst` if any way in which the tool may read the value gives `worst`.
     fn at_worst(&self, value: &Value, field: &str, worst: bool) -> Result<bool, Undecided> {
         let exact = self.holds(value, field)?;
         let differs = exact != worst && !coercion::is_plain(value) && self.may_give(value, field, worst)?;

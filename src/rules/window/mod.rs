@@ -216,7 +216,7 @@ struct Window {
     totals: OrdMap<u64, u128>,
     /// How many entries have each group and item.
     copies: OrdMap<(u64, u64), u32>,
-    /// A step did not fit, and would have counted until then.
+    /// Set when a step did not fit in the window: totals are unreliable until that step would have left.
     blind_until: Option<Time>,
 }
 
@@ -339,7 +339,7 @@ impl Condition for Limit {
         Ok(entries.chunk_by(|a, b| a.group == b.group).all(|group| fits(&windows, group, self.limit)))
     }
 
-    /// It gives no sum, which for a first step would be that step's own value.
+    /// The reason omits the sum, which for a first step would reveal that step's own value.
     fn describe(&self, _: &Check<'_>, passed: bool) -> Finding {
         let Measure { aggregate, field, group_by, window, .. } = &self.measure;
         let what = match (aggregate, field) {

@@ -34,7 +34,7 @@ impl Deadline {
         timeout_at(self.at, work).await.unwrap_or_else(|_| Err(self.passed()))
     }
 
-    /// For a commit, which cannot: if it is late, the turn is told so and the wait goes on.
+    /// Waits for a commit, which cannot be abandoned. At the deadline it tells the turn, and keeps waiting.
     pub async fn see_through<T>(self, turn: &mut dyn Turn, commit: impl Future<Output = T>) -> T {
         turn.notice(Notice::Committing);
         let mut commit = pin!(commit);
@@ -55,7 +55,7 @@ pub(super) async fn in_time<T>(
     Deadline::after(timeout, None).limit(work).await
 }
 
-/// Tells the turn of the store's own failure. If the task is locked, it must still be.
+/// Tells the turn if the store itself failed. Call this before releasing the task's lock.
 pub(super) fn report<T>(turn: &mut dyn Turn, outcome: Result<T, Error>) -> Result<T, Error> {
     if let Err(error @ Error::Unavailable(_)) = &outcome {
         turn.notice(Notice::Failing(error.clone()));

@@ -60,7 +60,7 @@ impl Directory {
             }
             Err(TryLockError::Error(error)) => return Err(error).context("it cannot be locked"),
         }
-        // Only for that message, so a full disk may refuse it.
+        // The pid is only for the error message above, so a failed write does not matter.
         let _ = lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id()));
 
         let mut directory = Self { path: path.into(), version: format::VERSION, _lock: lock };

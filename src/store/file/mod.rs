@@ -48,7 +48,7 @@ impl Turn for DryRun<'_> {
     fn decide(&mut self, View { task, mut agent, notes, room }: View<'_>) -> Result<Vec<Change>, Error> {
         let room = room.saturating_sub(self.pending);
         self.changes = self.turn.decide(View { task, agent: agent.as_deref_mut(), notes, room })?;
-        // While Records are being refused, any history may lack a step.
+        // While the disk refuses writes, any history may lack a step, so only ending a task is allowed.
         if let Some(fault) = self.fault.take().filter(|_| !durable::ends_task(&self.changes)) {
             return Err(fault);
         }

@@ -29,7 +29,7 @@ const MARK: u8 = b'm';
 const AGENTS: TableDefinition<Bytes, Bytes> = TableDefinition::new("agents");
 /// With an id: an approval.
 const APPROVAL: u8 = b'a';
-/// With the weight of the agent's steps up to and with this one: a step without its output.
+/// Followed by the running total of the agent's step sizes ("weight"): a step without its output.
 const STEP: u8 = b's';
 
 /// Holds the last serial, by which a commit that reported failure is told from one that took effect.
@@ -120,7 +120,7 @@ impl Rows<'_> {
             | Change::SetAncestor { .. }
             | Change::Inherit { .. }
             | Change::Adopt(_) => {}
-            // No call that is under way outlives the process.
+            // Notes matter only to calls in progress, so they need not survive a restart.
             Change::Note(_) => {}
         }
         Ok(())

@@ -27,7 +27,7 @@ const MAX_ROWS_TO_COMPACT: u64 = 20_000;
 const MIN_BYTES_TO_COMPACT: u64 = 2 << 20;
 
 pub(super) enum Work {
-    /// `reserved` names what the agent has been counting in place of the changes.
+    /// `reserved` has the serials of the placeholders that the agent counts until the changes are written.
     Turn {
         agent: String,
         task: String,
@@ -256,7 +256,7 @@ impl Disk {
             }
             *self.health.busy_since.lock() = None;
         }
-        // Whoever asked hears of it when `stop` is dropped.
+        // Close the database first: dropping `stop` is what wakes the caller of `Writer::stop`.
         drop(self);
     }
 
@@ -315,7 +315,7 @@ impl Disk {
         self.reopen();
         let jobs = std::mem::take(&mut self.jobs_since_chores);
         self.attempt(|disk, database| {
-            // Faster than rows are added, so the dead ones stay a bounded share.
+            // Scan faster than rows are added, so that expired rows stay a bounded share of the table.
             let outlived = rows::outlived(database, &mut disk.cursor, 2_000 + 3 * jobs, Utc::now())?;
             if !outlived.is_empty() {
                 disk.may_have_shrunk = true;

@@ -31,7 +31,7 @@ pub(super) struct AgentCopy {
     pub state: AgentState,
     /// What a commit that depends on `state` must find unchanged.
     pub guard: String,
-    /// Whether `state` is the agent's as it once was, and not a part of that.
+    /// Whether `state` is a complete snapshot of the agent, as opposed to a partly loaded journal.
     pub is_whole: bool,
     /// The windows that Redis is told of.
     windows: Vec<(StepType, TimeDelta)>,

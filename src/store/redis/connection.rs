@@ -18,7 +18,7 @@ const FORMAT_KEY: &str = "pathwarden:format";
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const RETRY_WAITS: [Duration; 3] = [Duration::ZERO, Duration::from_millis(20), Duration::from_millis(100)];
 
-/// Whether a command may be sent again when it is not known to have been left undone.
+/// Whether a command may be resent when it might already have run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Repeat {
     Harmless,

@@ -138,7 +138,7 @@ impl RedisStore {
         let agent = agent_copy.as_mut().map(|copy| &mut copy.state);
         let changes =
             turn.decide(View { task: &mut task_copy.state, agent, notes: &read_notes(&notes)?, room })?;
-        // While Records are being refused, any history may lack a step.
+        // While Redis refuses writes, any history may lack a step, so only ending a task is allowed.
         if is_full && !durable::ends_task(&changes) {
             return Err(connection::full());
         }
@@ -216,7 +216,7 @@ impl RedisStore {
             if self.commit((key, name), (&task, &proposal), (now, deadline), turn).await? {
                 break;
             }
-            // Replicas that keep meeting are put out of step.
+            // Sleep a random time after repeated conflicts, so that replicas stop colliding.
             conflicts += 1;
             if conflicts % 4 == 0 {
                 tokio::time::sleep(Duration::from_micros(fastrand::u64(..2_000))).await;

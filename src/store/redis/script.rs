@@ -66,7 +66,7 @@ impl Ages {
 pub(super) enum Failure {
     /// The act had no effect.
     Refused(Error),
-    /// It may have had.
+    /// The act may or may not have taken effect.
     Unknown(Error),
 }
 
@@ -148,7 +148,7 @@ impl Act {
         self.send(connection, Repeat::Harmless).await.map_err(unavailable)
     }
 
-    /// For any other. It waits far longer than a caller would, since only the reply tells what happened.
+    /// Runs an act that is unsafe to repeat. Waits long, since only the reply shows whether it took effect.
     pub async fn run_once<T: FromRedisValue>(&self, connection: &RedisConnection) -> Result<T, Failure> {
         connection.check_fit().map_err(Failure::Refused)?;
         match in_time(10 * connection.timeout, async { Ok(self.send(connection, Repeat::Never).await) }).await

@@ -13,8 +13,8 @@ const PARTLY_READ: &str = "?";
 /// The task's stamp, mark and length; where the entries start; a page of them; and the holds.
 pub(super) type TaskNews = (String, Vec<u8>, usize, usize, Vec<Vec<u8>>, Vec<Vec<u8>>);
 
-/// Where a task stands: the name of this life of it, empty if there is none; how many commits that has
-/// had; a sample of the last one's stamp; and the time by the clock of Redis.
+/// A task's version: an id for this incarnation of the task (empty if it does not exist), its number of
+/// commits, a sample of the last commit's stamp, and the time by Redis's clock.
 pub(super) type Version = (Vec<u8>, u64, String, i64);
 
 /// How much of a task this replica has seen. It is kept when the copy is not, so that a loss is noticed.
@@ -34,11 +34,11 @@ impl Watermark {
 #[derive(Default)]
 pub(super) struct TaskCopy {
     pub state: TaskState,
-    /// That of the task's last commit; empty for an unknown task.
+    /// The stamp (random id) of the task's last commit; empty for an unknown task.
     pub stamp: String,
     entries: usize,
-    /// That of the commit that wrote the last entry. If Redis has another there, the task was begun
-    /// again or writes were lost.
+    /// The stamp of the commit that wrote the last entry. If Redis has a different stamp for that entry, the
+    /// task was restarted or writes were lost.
     entry_stamp: Vec<u8>,
 }
 

@@ -86,7 +86,7 @@ impl RedisStore {
         Ok(())
     }
 
-    /// Any number of replicas may read an abandoned task. The one that buries it flushes it.
+    /// Several replicas may read an abandoned task, but only the one that writes its tombstone flushes it.
     async fn sweep_task(&self, member: &[u8], max_age: TimeDelta, flush: Flush<'_>) -> Result<bool, Error> {
         let (key, mut copy) = (script::indexed(member)?, TaskCopy::default());
         loop {

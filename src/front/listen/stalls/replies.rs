@@ -17,8 +17,8 @@ use hyper::body::{Body, Frame, SizeHint};
 
 use super::Patience;
 
-/// h2 takes a piece of any size for one byte of window, and the last one is then out of reach. So
-/// this is the most that can wait unseen.
+/// Replies are sent in pieces of this size. h2 accepts a whole piece once it has one byte of window, and a
+/// stall in the last piece cannot be detected, so this bounds the memory that such a stall holds.
 const PIECE_BYTES: usize = 16 << 10;
 
 /// Some gRPC libraries buffer megabytes, and give no window until the program has read much of that.
@@ -38,7 +38,7 @@ pub(crate) struct Progress {
 }
 
 impl Progress {
-    /// That of the stream whose task this is. HTTP/1 has none.
+    /// The progress of the HTTP/2 stream that the current Tokio task serves; `None` under HTTP/1.
     pub fn current() -> Option<Arc<Self>> {
         PROGRESS.try_with(Arc::clone).ok()
     }

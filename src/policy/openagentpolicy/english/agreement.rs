@@ -1,4 +1,4 @@
-//! Holds a model's draft of a policy against the grammar's. Only agreement makes a draft count.
+//! Compares a model's draft of a policy with the grammar's. A draft is accepted only if the two agree.
 
 use serde_json::{Value, json};
 
