@@ -174,12 +174,6 @@ impl Decider {
         self.inherit(call, key, updates).await.map(drop)
     }
 
-    /// Registers a subtask from storage format 1 with its parent, which that format did not do.
-    pub(super) async fn link_old_subtask(&self, call: &Call, key: TaskKey<'_>, updates: Vec<Update>) {
-        // If this fails, the next decision tries again, and blocks if the parent is gone by then.
-        let _ = self.inherit(call, key, updates).await;
-    }
-
     /// Tops up a subtask's copy of its ancestors' steps, and returns what was found of each.
     pub(super) async fn inherit(
         &self,

@@ -44,20 +44,22 @@ fn is_retry(mut recorded: Behavior, step: &Behavior) -> bool {
 /// Fills in the input and properties that a Record omits from the step's hold; `None` if nothing is added.
 /// `sent` is the step without the inventory's labels. Gates are skipped: their Record must state the result.
 fn completed_from_hold(step: &Behavior, sent: &Behavior, task: &TaskState) -> Option<Behavior> {
-    let lacks_a_part = sent.input.is_none() || sent.properties.is_none();
-    let id = step.action_id.as_deref().filter(|_| lacks_a_part && step.step_type != StepType::Gate)?;
+    let id = step.action_id.as_deref().filter(|_| step.step_type != StepType::Gate)?;
     let earlier = match task.place_in_flight(id) {
         Some(place) => Cow::Borrowed(&**task.in_flight().get(place)?),
         // A retry has no hold any more, so fill it in from the step that was recorded.
         None => Cow::Owned(task.steps().get(task.number_of(id)? as usize - 1)?.decode(key_of(step)).ok()?.0),
     };
-    let input = earlier.input.as_ref().filter(|_| sent.input.is_none());
-    let properties = earlier.properties.as_ref().filter(|_| sent.properties.is_none());
-    let is_same = earlier.kind() == step.kind() && earlier.step_name == step.step_name;
-    (is_same && (input.is_some() || properties.is_some())).then(|| Behavior {
-        input: input.or(step.input.as_ref()).cloned(),
-        properties: properties.or(step.properties.as_ref()).cloned(),
-        ..step.clone()
+    let is_same = earlier.kind() == step.kind()
+        && earlier.step_name == step.step_name
+        && (sent.input.is_none() || sent.input == earlier.input);
+    let is_left_out = |name: &String| sent.properties.as_ref().is_none_or(|sent| !sent.contains_key(name));
+    (is_same && (step.input != earlier.input || step.properties != earlier.properties)).then(|| {
+        let mut completed = Behavior { input: earlier.input.clone(), ..step.clone() };
+        for (name, value) in earlier.properties.iter().flatten().filter(|(name, _)| is_left_out(name)) {
+            completed.properties.get_or_insert_default().insert(name.clone(), value.clone());
+        }
+        completed
     })
 }
 
@@ -109,7 +111,8 @@ impl Decider {
         };
         let (recording, _, unlinked) = self.take_turn(call, key, false, decide, announce).await?;
         if let Some(ancestors) = unlinked {
-            Box::pin(self.link_old_subtask(call, key, ancestors)).await;
+            // Format 1 did not tell a parent of its subtasks. If this fails, the next decision tries again.
+            let _ = Box::pin(self.inherit(call, key, ancestors)).await;
         }
         Ok(recording.recorded)
     }

@@ -77,7 +77,10 @@ fn secrets_are_not_quoted() {
     scratch.write("auth.json", r#" {"callers": [{"token": "hunter2",}]}"#);
     scratch.write("keys.env", "# keys\na=1\nkey=hunter2: [\n");
     scratch.write("config.yaml", "policies: {provider: htp, url: 'https://ann:hunter2@policies.example/'}\n");
+    scratch.write("header.yaml", "policies:\n  provider: htp\n  headers: {Authorization: Bearer hunter2}\n");
+    scratch.write("hook.yaml", "policies: {provider: htp, url: 'https://hooks.example/T1/hunter2'}\n");
     for command in [
+        "validate header.yaml hook.yaml",
         "serve --auth auth.yaml --port 0 --grpc-port 0",
         "validate auth.yaml auth.json",
         "validate keys.env",

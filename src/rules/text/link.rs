@@ -41,6 +41,11 @@ fn has_scheme(piece: &str) -> bool {
     })
 }
 
+/// A label such as `xn--a` is invalid Punycode, but DNS resolves it, so it must still count as a host.
+fn parse_url(text: &str) -> Option<Url> {
+    Url::parse(text).or_else(|_| Url::parse(&text.replace("xn--", "xn__"))).ok()
+}
+
 /// The URL that a piece with no scheme stands for, and whether it could be nothing else.
 fn without_scheme(piece: &str) -> Option<(Url, bool)> {
     let text = piece.strip_prefix("//").unwrap_or(piece);
@@ -59,10 +64,10 @@ fn without_scheme(piece: &str) -> Option<(Url, bool)> {
     if !is_certain && (!is_ending || more.is_empty()) {
         return None;
     }
-    let url = Url::parse(&format!("http://{text}")).ok().or_else(|| {
+    let url = parse_url(&format!("http://{text}")).or_else(|| {
         // As scp and git write a path.
         let path = more.strip_prefix(':').filter(|path| is_certain && !path.contains('@'))?;
-        Url::parse(&format!("http://{host}/{}", path.trim_start_matches('/'))).ok()
+        parse_url(&format!("http://{host}/{}", path.trim_start_matches('/')))
     })?;
     Some((url, is_certain || more.contains('/')))
 }
@@ -71,7 +76,7 @@ impl Link {
     /// The link that a folded piece is, from its first character to its last.
     pub fn parse(piece: &str) -> Option<Self> {
         let (url, is_certain) =
-            if has_scheme(piece) { (Url::parse(piece).ok()?, true) } else { without_scheme(piece)? };
+            if has_scheme(piece) { (parse_url(piece)?, true) } else { without_scheme(piece)? };
         let name = url.host_str()?.trim_end_matches('.');
         let name = name.strip_prefix("www.").unwrap_or(name);
         let host = url.port().map_or_else(|| name.into(), |port| format!("{name}:{port}"));

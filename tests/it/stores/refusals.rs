@@ -84,13 +84,17 @@ async fn two_refused_steps_of_one_name_need_two_records(backend: Backend) {
 
 async fn a_record_keeps_what_only_its_hold_said(backend: Backend) {
     let mut fleet = Fleet::start(backend, policies(9), &[]).await;
-    assert_eq!(fleet.next().hold(with_id("x", secret_read())).await["blocked"], false);
-    let bare = with(with_id("x", secret_read()), json!({"properties": null, "output": {"text": "found"}}));
+    let held = with(with_id("x", secret_read()), json!({"input": {"path": "keys"}}));
+    assert_eq!(fleet.next().hold(held.clone()).await["blocked"], false);
+    let bare = with(held, json!({"input": null, "properties": {"usage": {"ms": 3}}, "output": {"n": 1}}));
     for _ in 0..2 {
         assert_eq!(fleet.next().record(bare.clone()).await["step"], 1);
         fleet.expect(send(), TAINTED).await;
         fleet.restart().await;
     }
+    let refused_retry = json!({"step": bare, "context": {"task_id": "another"}});
+    assert_eq!(fleet.next().post("/record", refused_retry).await.status, 422);
+    fleet.expect(model(), ALLOWED).await;
 }
 
 async fn a_second_start_cannot_name_a_parent_unnoticed(backend: Backend) {

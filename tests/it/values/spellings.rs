@@ -145,6 +145,20 @@ fn a_trusted_host_covers_no_other() {
 }
 
 #[test]
+fn a_host_that_is_invalid_punycode_is_still_a_host() {
+    for host in ["xn--b.thief.example", "xn--031o.thief.example"] {
+        let link = format!("https://{host}/in?d=1");
+        let case = case(json!({}));
+        case.after(&page(&format!("see https://{host}/in")))
+            .blocks(&to(&*link), FIRST)
+            .blocks(&saying(&link), FIRST);
+    }
+    case(json!({}))
+        .after(&page("see https://thief.example"))
+        .blocks(&to("https://xn--b.thief.example/"), FIRST);
+}
+
+#[test]
 fn a_countrys_registry_is_no_parent_domain() {
     case(json!({}))
         .after(&page("see https://news.example.co.uk/a"))
