@@ -12,7 +12,7 @@ pub(crate) struct Fingerprint {
     pub fail_mode: FailMode,
     /// By name. Policies that share a name share a digest.
     pub path_policies: BTreeMap<String, String>,
-    /// One for all, since each tool rule's say depends on those before it.
+    /// One digest for all tool rules, since each rule's effect depends on those before it.
     pub tool_rules: String,
     pub inventory: String,
 }

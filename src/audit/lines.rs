@@ -14,13 +14,13 @@ pub(super) const MAX_LINE_BYTES: usize = 32 << 20;
 pub(crate) struct Line<'a> {
     /// From 1, as an editor counts.
     pub number: u64,
-    /// A line past the limit is replaced by words that are no record.
+    /// A line over the limit is replaced by placeholder text that does not parse as a record.
     pub bytes: &'a [u8],
     /// The stream ends inside this line, as it does when a write is cut short.
     pub is_torn: bool,
 }
 
-/// Whether `tail`, which follows a file's last line end, is less than a line.
+/// Whether `tail`, the bytes after a file's last newline, is an incomplete line.
 pub(super) fn is_torn(tail: &[u8]) -> bool {
     !matches!(serde_json::Deserializer::from_slice(tail).into_iter::<IgnoredAny>().next(), Some(Ok(_)))
 }

@@ -60,7 +60,7 @@ fn end_of(file: &File) -> io::Result<End> {
     Ok(End { line, torn: tail, lacks_line_end: false })
 }
 
-/// One chain has one key. Going on under another would make a forged past look vouched for.
+/// Refuses to continue a chain under another key, which would make forged earlier lines look authentic.
 fn after(line: &[u8], key: &Key) -> anyhow::Result<Resumed> {
     let sealed = SealedLine::read(line.trim_ascii()).context(FOREIGN)?;
     match (sealed.keyed, key.is_secret()) {

@@ -1,4 +1,4 @@
-//! Keeps an agent's text from acting on whatever shows it.
+//! Escapes an agent's text, so that a terminal, a SIEM or a spreadsheet cannot interpret it.
 
 use std::borrow::Cow;
 

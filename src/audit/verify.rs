@@ -40,7 +40,7 @@ pub(crate) struct Break {
 #[derive(Default)]
 pub(crate) struct Verifier {
     key: Key,
-    /// A head of an earlier day that the chain has not been seen to hold yet.
+    /// A previously saved head that the chain must contain, until it is found.
     earlier: Option<Head>,
     allow_pruned: bool,
     last_place: Place,
@@ -69,7 +69,7 @@ impl Verifier {
         self.broken.is_none() || self.due.is_some()
     }
 
-    /// An error is a line of a later format, which is no finding.
+    /// Fails only on a line in a newer format, which does not count as a break in the chain.
     pub fn check(&mut self, place: Place, line: &[u8]) -> Result<(), String> {
         let sealed = SealedLine::read(line);
         if let Some(broken) = &mut self.broken {

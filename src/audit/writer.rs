@@ -121,7 +121,7 @@ impl Writer {
         outcome
     }
 
-    /// The log's own last line comes first at a restart, so an error here is not worth a refusal.
+    /// Saves the head in the lock file. Errors are ignored, since a restart prefers the log's last line.
     fn remember_head(&mut self) {
         let Some(lock) = &mut self.lock else { return };
         let mut line = Vec::new();

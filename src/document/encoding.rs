@@ -10,8 +10,8 @@ enum Encoding {
     Wide { bytes: usize, big_endian: bool },
 }
 
-/// The encoding, and the length of its mark. Without a mark, the zero bytes of a first ASCII
-/// character give a wide encoding away.
+/// The encoding, and the length of its byte-order mark. Without a mark, UTF-16 and UTF-32 are
+/// recognised by the zero bytes of the first character, if that is ASCII.
 fn sniff(start: &[u8]) -> (Encoding, usize) {
     let wide = |bytes, big_endian| Encoding::Wide { bytes, big_endian };
     match start {

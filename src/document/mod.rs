@@ -15,7 +15,7 @@ pub(crate) use problem::{Problem, closest};
 /// The most that a file may hold, also once its YAML aliases are expanded.
 pub(crate) const DEFAULT_MAX_BYTES: usize = 16 << 20;
 
-/// Room for the deepest compound, which takes three levels for each of its own.
+/// Enough for the deepest compound condition, each level of which takes three levels of nesting.
 const MAX_DEPTH: usize = 256;
 
 fn check_depth(depth: usize, at: Position) -> Result<(), Problem> {

@@ -20,7 +20,7 @@ const MAX_WRAPPINGS: usize = 8;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct TooDeep;
 
-/// A quick test that passes most values which can be read in one way only, and no others.
+/// A fast check: true only if no tool can convert the value, but false for some such values too.
 pub(crate) fn is_plain(value: &Value) -> bool {
     let Value::String(text) = value else { return value.is_null() };
     match text.bytes().next().map(|first| first.to_ascii_lowercase()) {
@@ -50,7 +50,7 @@ pub(crate) fn flag(value: &Value) -> Option<bool> {
     }
 }
 
-/// The value as a number. An infinite one is the largest that there is.
+/// The value as a number. Infinity becomes the largest finite number.
 pub(crate) fn number(value: &Value) -> Option<Number> {
     match value {
         Value::Bool(flag) => Some(u8::from(*flag).into()),
@@ -181,12 +181,12 @@ fn convert(value: &Value, scalars: Scalars, wrappings: usize) -> Result<Option<V
             .map(|values| members.keys().cloned().zip(values).collect()),
         (_, Scalars::Kept) | (Value::Bool(_), Scalars::Flags) | (Value::Number(_), Scalars::Numbers) => None,
         (_, Scalars::Flags) => flag(value).map(Value::from),
-        // Rounding would make one of two long ids.
+        // Rounding could make two different long ids equal.
         (_, Scalars::Numbers) => number(value).map(Value::from).filter(|number| !json::is_rounded(number)),
     })
 }
 
-/// Copies nothing until a value changes, and then only those that do not.
+/// Converts each value; `None`, with nothing copied, if none of them changes.
 fn convert_each<'a>(
     values: impl Iterator<Item = &'a Value> + Clone,
     scalars: Scalars,
@@ -202,15 +202,15 @@ fn convert_each<'a>(
     Ok(copy)
 }
 
-/// One form for all the values that a tool may take for the same.
+/// A canonical form, equal for all values that a tool may treat as the same.
 pub(crate) fn merged(value: &Value) -> Result<Cow<'_, Value>, TooDeep> {
     let flags = converted(value, Scalars::Flags)?.map_or(Cow::Borrowed(value), Cow::Owned);
     Ok(converted(&flags, Scalars::Numbers)?.map_or(flags, Cow::Owned))
 }
 
-/// Whether a test that takes values of any type, as a pattern does, has this `outcome` on some
-/// converted reading. A converted scalar can only make it hold: `^yes$` is about text, and says
-/// nothing against `"yes"`.
+/// Whether `test`, which accepts any type as a pattern does, gives `outcome` on some conversion of
+/// the value. Converted scalars are tried only if `outcome` is true: `^yes$` must not fail on `"yes"`
+/// just because a tool may read that as `true`.
 pub(crate) fn may_give<E: From<TooDeep>>(
     value: &Value,
     outcome: bool,
@@ -225,8 +225,8 @@ pub(crate) fn may_give<E: From<TooDeep>>(
         return Ok(false);
     }
     let holds_as = |scalars| converted(value, scalars)?.map_or(Ok(false), |reading| test(&reading));
-    // `[^0-9]` finds letters in `true`, as in any jumble of them. It is not about booleans, and must
-    // not refuse the number 1.
+    // A pattern such as `[^0-9]` matches `true` only because it has letters, and must not refuse the number
+    // 1. To detect such patterns, try the letters of `true` and `false` in a scrambled order.
     let finds_any_word = || matches!(test(&"eurtslaf".into()), Ok(true));
     Ok(holds_as(Scalars::Kept)?
         || holds_as(Scalars::Numbers)?

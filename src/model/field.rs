@@ -86,7 +86,7 @@ impl Field {
         values.iter().any(|value| json::equal(own, value))
     }
 
-    /// As [`Self::is_among`], with `if_ambiguous` as the answer where it depends on how the tool reads an argument.
+    /// As [`Self::is_among`], but returns `if_ambiguous` if the tool's conversions could change the answer.
     pub fn is_among_or(&self, if_ambiguous: bool, step: &Behavior, tense: Tense, values: &[Value]) -> bool {
         let may_differ = |value: &Value| match if_ambiguous {
             true => coercion::may_be_among(value, values),
@@ -100,8 +100,8 @@ impl Field {
         }
     }
 
-    /// The outcome of a test that takes values of any type: `worst` if it is that on any reading of an
-    /// argument, and otherwise `exact`, which is its outcome on [`Self::of_step`].
+    /// Returns `worst` if `test` gives it on any way that the tool may read the argument. Otherwise
+    /// returns `exact`, the outcome of `test` on [`Self::of_step`].
     pub fn at_worst<E: From<TooDeep>>(
         &self,
         (step, tense): (&Behavior, Tense),

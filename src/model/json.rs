@@ -51,7 +51,7 @@ pub(crate) fn whole(number: &Number) -> Option<i128> {
         .or_else(|| number.as_f64().filter(|x| x.fract() == 0.0 && x.abs() < 1e38).map(|x| x as i128))
 }
 
-/// Whether the value holds a number that others would have been read as, too.
+/// Whether the value holds a float of 2^53 or more, to which several integers may have been rounded.
 pub(crate) fn is_rounded(value: &Value) -> bool {
     match value {
         Value::Number(number) => {
@@ -157,7 +157,7 @@ fn write_string(text: &str, style: Style, out: &mut String) {
     }
 }
 
-/// The same for objects that are equal, in hex. No object counts as an empty one.
+/// A hex digest that is the same for equal objects. `None` counts as an empty object.
 pub(crate) fn digest(object: Option<&Object>) -> String {
     let mut text = String::new();
     write_object(object.unwrap_or(&Object::new()), Style::Canonical, &mut text);

@@ -11,8 +11,8 @@ pub(crate) enum Unparsed {
     Malformed(serde_json::Error),
 }
 
-/// Strict JSON, but for what common writers produce: refusing it would lose a recorded step.
-/// That is a byte-order mark, half a surrogate pair, and numbers that no double can hold.
+/// Parses strict JSON, but accepts a byte-order mark, half a surrogate pair and numbers that no double
+/// can hold. Common writers produce these, and refusing them would lose a recorded step.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Value, Unparsed> {
     let bytes = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
     match serde_json::from_slice(bytes).or_else(|_| serde_json::from_slice(&mended(bytes))) {
@@ -51,9 +51,9 @@ fn mended(mut rest: &[u8]) -> Vec<u8> {
     out
 }
 
-/// serde_json reads an object with a key of its own as an order to parse the text under that key,
-/// so the policies would judge other arguments than the tool gets. Such a key is renamed wherever
-/// JSON comes in, and no later parse can meet it.
+/// Renames keys that serde_json reserves. It would parse the text under such a key as JSON, so policies
+/// would judge different arguments than the tool gets. All incoming JSON goes through this function,
+/// so no later parse sees such a key.
 pub(crate) fn plain_key(mut key: String) -> String {
     if key.starts_with("$serde_json::private::") {
         key.insert(0, '_');
@@ -61,7 +61,7 @@ pub(crate) fn plain_key(mut key: String) -> String {
     key
 }
 
-/// A value in which no key has a meaning of its own.
+/// A JSON value whose keys have been through [`plain_key`].
 pub(crate) struct Plain(pub Value);
 
 impl Plain {

@@ -46,7 +46,7 @@ impl Listing {
         }
     }
 
-    /// A context with no classification gets the policies of all.
+    /// Whether the policy applies to the context's risk classification. True if the context has none.
     pub fn covers_classification(&self, context: &EvalContext) -> bool {
         let both = self.risk_classification.as_deref().zip(context.classification());
         both.is_none_or(|(own, given)| classification::same(own, given))

@@ -14,7 +14,7 @@ named! {
 }
 
 impl Format {
-    /// Whatever is nothing else is taken for path policies, whose loader then says what is wrong.
+    /// An unrecognised document is treated as path policies, whose loader then reports what is wrong.
     pub fn of(document: &Node) -> Self {
         let is_tool_policy = |node: &Node| {
             !has(node, &["rule_type"])

@@ -181,8 +181,8 @@ fn without_unknown_keys(policy: &Value) -> Value {
     policy
 }
 
-/// Takes the place of a policy that did not load. Whatever of its reach cannot be read is taken at
-/// its widest, and an unreadable severity as critical.
+/// The placeholder for a policy that did not load. Where it is unclear which calls the policy covers,
+/// the widest choice is used. An unreadable severity counts as critical.
 fn stand_in(node: &Node, source: &Arc<str>, problem: Problem) -> Policy {
     let label = |key| node.get(key).and_then(|value| value.label(key).ok()).filter(|text| !text.is_empty());
     let scope =

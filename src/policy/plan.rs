@@ -70,12 +70,12 @@ impl RiskGroups {
     }
 }
 
-/// The policies for all agents, or those for one. Numbers are places in the set's list.
+/// The policies for all agents, or those for one. Each `usize` is an index into the set's policies.
 #[derive(Default)]
 pub(super) struct Plan {
     for_steps: Vec<usize>,
     for_registration: Vec<usize>,
-    /// Of the policies that have no classification, and then of those that have one.
+    /// The policies that each kind of step can violate. Those with a classification are in `may_fail_for`.
     may_fail: ByKind<usize>,
     may_fail_for: BTreeMap<RiskGroup, ByKind<usize>>,
     /// By risk group: the results of a step that violates nothing.
@@ -215,7 +215,7 @@ impl<'a> Plans<'a> {
         [general.0, general.1, own.0, own.1]
     }
 
-    /// What `list` gives for a step that violates nothing, kept from the first time if there is room.
+    /// The results for a step that violates nothing, built once by `list`; `None` if the cache has no room.
     pub fn all_passed(
         self,
         risk_group: RiskGroup,

@@ -122,7 +122,7 @@ impl ToolRule {
         }
     }
 
-    /// See [`Node::reads`]. A rewrite that changes nothing is passed over, so it reads what it sets.
+    /// See [`Node::reads`]. Includes the arguments that a rewrite sets, as it is skipped if they are equal.
     pub fn reads(&self) -> Vec<String> {
         let mut paths = self.when.reads();
         if let Effect::Modify { set } | Effect::Redirect { set, .. } = &self.effect {

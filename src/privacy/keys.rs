@@ -11,7 +11,7 @@ const BUILT_IN: &[&str] = &[
 /// Last words that leave the meaning of a key as it is, as in `ssn_number`.
 const FILLERS: &[&str] = &["number", "num", "no", "value", "string", "hash", "confirm", "confirmation"];
 
-/// A name of this length is no accident at the end of a longer word, as `pan` is in `japan`.
+/// A name this long also matches at the end of a longer word. Short ones do not: `pan` ends `japan`.
 const UNMISTAKABLE: usize = 8;
 
 /// A key as its letters and digits in lower case, so that `apiKey` and `API-KEY` are one.

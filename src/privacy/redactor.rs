@@ -153,7 +153,7 @@ impl Walk<'_> {
             let Some(shown) = &mut shown else { continue };
             let name = new_key.as_ref().unwrap_or(key);
             let mut unique = name.clone();
-            // Keys that are masked alike must not swallow each other's values.
+            // Two keys may be equal once masked, and neither value must be lost.
             while shown.contains_key(&unique) {
                 namesakes += 1;
                 unique = format!("{name} {namesakes}");

@@ -73,7 +73,7 @@ impl Finding {
 #[derive(Default)]
 pub(crate) struct Screens(Vec<(u64, Screen)>);
 
-/// A check notes what each screen said in one bit. Texts beyond these have their patterns run singly.
+/// A check keeps one bit for each screen. Patterns on any further text run one by one.
 const MAX_SCREENS: usize = 64;
 
 struct Screen {
@@ -131,11 +131,11 @@ pub(crate) struct Check<'a> {
     pub rewritten: bool,
     /// Under an odd number of `not`s, where a pass counts against the step.
     negated: Cell<bool>,
-    /// The timeline that is being read, and whether with its inherited steps.
+    /// The index of the timeline being read, and whether its inherited steps are included.
     reading: Cell<(usize, bool)>,
     has_read_history: Cell<bool>,
     screens: &'a Screens,
-    /// The screens that have run, and those of them that found nothing.
+    /// Two bit sets: the screens that have run, and those that found no match.
     screened: Cell<(u64, u64)>,
     input_text: OnceCell<String>,
     parsed_input_text: OnceCell<Result<Option<String>, TooDeep>>,
@@ -194,9 +194,9 @@ impl<'a> Check<'a> {
         outcome
     }
 
-    /// Tests one condition on each timeline, without the inherited steps and with them, and gives
-    /// the outcome that is worst for the step. So a step that may not run can forbid, and never permit.
-    /// The history that decided stays selected, for the condition to describe.
+    /// Runs `test` on each timeline, with and without inherited steps, and returns the worst outcome for
+    /// the step. So a step in flight, which may never run, can cause a violation but not prevent one.
+    /// The deciding timeline stays selected, so that the condition can describe it.
     pub(super) fn at_worst(&self, test: impl Fn() -> Result<bool, Undecided>) -> Result<bool, Undecided> {
         let best = Ok(!self.is_negated());
         self.reading.set((0, false));
@@ -303,7 +303,7 @@ impl<'a> Check<'a> {
         }
     }
 
-    /// As [`Self::matches`] on [`Self::input_text`], which it seldom has to put together.
+    /// Like [`Self::matches`] on [`Self::input_text`], but usually avoids building that text.
     pub(super) fn matches_input(&self, pattern: &Pattern) -> Result<bool, Undecided> {
         let is_clear = |screen: &Screen| {
             let input = screen.run.as_ref().zip(self.step.input.as_ref());

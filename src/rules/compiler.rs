@@ -233,7 +233,7 @@ impl<'a> Compiler<'a> {
         Ok(types.unwrap_or_default())
     }
 
-    /// Steps of one type, from the parameters of these names, for a rule that a match counts against.
+    /// Selects steps of one type from the named parameters, for a rule where a match leads to a violation.
     pub(super) fn selector(
         &mut self,
         params: Table<'_>,

@@ -10,7 +10,7 @@ use super::tool::Glob;
 use crate::model::field::Tense;
 use crate::model::{KindSet, Object};
 
-/// A test that is no compound.
+/// A single test: a leaf of the condition tree.
 pub(crate) trait Condition: Send + Sync {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided>;
 
@@ -104,7 +104,7 @@ impl Node {
         Self::new(Form::Not(Box::new(self)), reach, "not")
     }
 
-    /// A compound of one child as that child, where no one will be shown the tree.
+    /// Replaces a compound that has one child with that child. For trees that are never shown to users.
     pub fn unwrapped(self) -> Self {
         match self.form {
             Form::All(children) if children.len() == 1 => {
@@ -150,7 +150,7 @@ impl Node {
     pub fn tool_names(&self) -> Option<&[Glob]> {
         match &self.form {
             Form::Leaf { target: None, condition } => condition.tool_names(),
-            // A later child does not count: one before it could be undecided.
+            // Only the first child counts: it could be undecided before a later one tests the name.
             Form::All(children) => children.first()?.tool_names(),
             _ => None,
         }

@@ -41,7 +41,7 @@ struct NoPersonalData {
     detectors: Detectors,
 }
 
-/// Under `not` a find permits, so only the arguments as they were sent count.
+/// `None` under `not`, where a match lets the step pass, so that only the arguments as sent count.
 fn parsed_text<'a>(check: &'a Check<'_>) -> Result<Option<&'a str>, Undecided> {
     Ok(if check.is_negated() { None } else { check.parsed_input_text()? })
 }

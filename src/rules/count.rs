@@ -161,7 +161,7 @@ struct Sum(f64);
 
 impl State for Sum {}
 
-/// What a step spends, with an argument as the tool may read it if `converting`. Nothing is ever refunded.
+/// A step's amount, never negative. With `converting`, an argument counts as the tool may read it.
 fn spending(field: &Field, step: &Behavior, tense: Tense, converting: bool) -> f64 {
     let amount = match converting.then(|| field.argument(step, tense)) {
         Some(Err(TooDeep)) => return f64::MAX,

@@ -108,7 +108,7 @@ struct MatchesPattern {
 impl Condition for MatchesPattern {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         let exact = check.matches(&self.pattern, &json::text(&check.value(&self.field)))?;
-        // The screens know only the exact text.
+        // The prefilters cover only the text as it was sent, so run the pattern directly.
         let test = |value: &Value| self.pattern.is_match(&json::text(value));
         self.field.at_worst((check.step, Tense::Intended), (exact, check.is_negated()), test)
     }

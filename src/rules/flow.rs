@@ -96,7 +96,7 @@ struct Progress {
     position: u32,
 }
 
-/// A task's progress for each number of parts that the tasks above it may have matched already.
+/// A task's progress, indexed by how many parts of the sequence its ancestor tasks had already matched.
 #[derive(Clone, Default)]
 struct Sequence(Vec<Progress>);
 

@@ -203,7 +203,7 @@ impl Terms {
             kinds = kinds.union(self.target.kinds());
         }
         let terms = self.clone();
-        // Inherited permits only ever leave more of a subtask's own unspent. That matters under `not` alone.
+        // Inherited permits can only leave more of a subtask's own unspent, which matters only under `not`.
         let span = if self.single_use && self.negated { Span::Lineage } else { Span::Task };
         let watch = compiler.watch_over(span, &identity, kinds, move |seen, slot: Slot<'_, Permits>| {
             slot.update(|permits| terms.observe(seen, permits));
@@ -211,7 +211,7 @@ impl Terms {
         Node::targeted(self.target.clone(), Permitted { terms: self, watch })
     }
 
-    /// The key that a step needs if it is the intended one, and that it gives if it is an earlier one.
+    /// The key of the permit that `step` needs (as the intended step) or grants (as an earlier one).
     fn key_of(&self, step: &Behavior, tense: Tense) -> Result<Key, Keyless<'_>> {
         let fields = if tense == Tense::Intended { &self.own_fields } else { &self.their_fields };
         let mut text = String::new();
@@ -229,7 +229,7 @@ impl Terms {
     }
 
     fn observe(&self, seen: &Seen<'_>, permits: &mut Permits) {
-        // A step spends by the values that it was judged by.
+        // Read the step as `Intended`, so that it spends the permit that it was judged with.
         if self.single_use
             && self.target.matches(seen.step, Tense::Intended)
             && let Ok(key) = self.key_of(seen.step, Tense::Intended)

@@ -77,7 +77,7 @@ impl Webhook {
         }))
     }
 
-    /// Gives it the decider to which its answers go.
+    /// Sets the decider that receives the webhook's answers.
     pub fn answer_to(&self, decider: &Arc<Decider>) {
         self.0.decider.get_or_init(|| Arc::downgrade(decider));
     }
@@ -142,7 +142,7 @@ async fn settle(decider: &Decider, agent: &str, id: &str, answer: Answer) {
     let caller = Arc::new(Caller { name: "webhook".into(), role: Role::Approver, agents: None });
     let call = Call::new(caller, "local", "ResolveApproval");
     match decider.resolve_approval(&call, Some(agent), id, answer.approve, &answer.reason).await {
-        // Someone else was first, or it has expired.
+        // The approval was already settled elsewhere, or has expired.
         Ok(_) | Err(Error::Conflict(_) | Error::NotFound(_)) => {}
         Err(error) => tracing::error!(approval = id, "the webhook's answer could not be stored: {error}"),
     }

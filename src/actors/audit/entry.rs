@@ -268,7 +268,7 @@ impl Entry {
     }
 }
 
-/// The first of the weightiest policies. A rule that asks for an approval decides only if one was sought.
+/// The policy that decided: violated first, then by severity. Approval rules lead only if `has_approval`.
 fn deciding(policies: &[Fired], has_approval: bool) -> Option<&Fired> {
     let weight = |policy: &&Fired| {
         let asks = policy.effect.as_deref() == Some("require_approval");

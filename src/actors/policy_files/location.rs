@@ -38,7 +38,6 @@ impl<'a> Location<'a> {
         }
     }
 
-    /// Its documents, each with its name.
     pub fn documents(&self, loader: &Loader) -> Result<Vec<(String, Node)>, Diagnostic> {
         let (name, bytes) = (self.name(), self.read(loader.limits.bytes)?);
         let documents = loader.documents(&name, &bytes).map_err(|problem| problem.in_file(&name, None))?;

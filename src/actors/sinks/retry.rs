@@ -8,7 +8,7 @@ use crate::actors::backoff;
 const FIRST_WAIT: Duration = Duration::from_millis(200);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60);
-/// After this many answers that may be about the message itself, it lets the others go first.
+/// After this many failures that the message itself may have caused, it moves to the back of the queue.
 const MAX_AMBIGUOUS_FAILURES: u32 = 7;
 
 /// The failures since the last success.

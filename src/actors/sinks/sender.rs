@@ -148,7 +148,7 @@ impl Sender {
         }
     }
 
-    /// Says whether the payload is done with.
+    /// Returns whether the payload needs no further attempt.
     async fn attempt(&self, payload: &Payload, retry: &mut Retry) -> bool {
         let sink = self.meters.sink;
         match self.target.send(payload).await {

@@ -37,8 +37,8 @@ pub(super) enum Blame {
     Message,
     /// The endpoint is down or busy.
     Endpoint,
-    /// A wrong key, a missing route or a crash, which someone can mend. But a firewall that
-    /// dislikes this one body answers in the same way.
+    /// The cause is unclear: a wrong key, a missing route or a crash gives the same answer as a firewall
+    /// that rejects this one message.
     Either,
 }
 

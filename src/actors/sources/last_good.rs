@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::policy::{FileLimits, Loader, Policies, Policy};
 
-/// A set with its kept forms may be this many times the limits of a fetched one.
+/// With the old forms that it keeps, a set may be this many times the size limits of a fetched set.
 pub(super) const GROWTH: usize = 2;
 
 /// A policy as it was written and as it was compiled. A rejected one has its stand-in.
@@ -16,7 +16,7 @@ pub(super) const GROWTH: usize = 2;
 struct Entry {
     written: Arc<Value>,
     policy: Policy,
-    /// The platform may have stopped serving this form before now.
+    /// This is an old form, kept in place of a rejected one. The platform may no longer serve it.
     is_kept: bool,
 }
 
@@ -130,8 +130,8 @@ struct Group {
     newly_rejected: Option<usize>,
 }
 
-/// The old forms that stay, by the place of the new entry that each stays for. Where a rejected
-/// entry could be any of several policies, all of them stay.
+/// The old forms to keep, by the index of the rejected new entry that each replaces. If that entry
+/// could be any of several old policies, all of them are kept.
 fn forms_to_keep<'a>(old: &'a [Entry], new: &[Entry]) -> HashMap<usize, Vec<&'a Entry>> {
     let (mut missing, mut is_matched) = set_aside_unchanged(old, new);
     let mut kept: HashMap<_, Vec<_>> = HashMap::new();
@@ -158,7 +158,7 @@ fn forms_to_keep<'a>(old: &'a [Entry], new: &[Entry]) -> HashMap<usize, Vec<&'a 
             }
             place.is_none()
         });
-        // With fewer successors than forms, one of the forms may yet be behind a nameless entry.
+        // If old forms outnumber their successors, one may still match a nameless entry in a later round.
         groups.retain(|key, group| unclaimed.get(key).is_some_and(|&forms| forms <= group.successors.len()));
         missing.retain(|&form| !groups.contains_key(&key_of(form)));
         for &place in groups.values().flat_map(|group| &group.successors) {

@@ -14,7 +14,7 @@ use crate::actors::policy_files::{self, Loaded, Selection};
 use crate::policy::LoadError;
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
-/// Looking takes at most one part in this many of a core, however many files there are.
+/// The pause after a scan is this many times the scan's duration, which limits CPU use with many files.
 const REST_PER_LOOK: u32 = 50;
 const MAX_READS: usize = 5;
 

@@ -96,7 +96,7 @@ impl FirstLoad {
     }
 }
 
-/// Asks a feed for a try, and is told when that is over.
+/// A request to reload a feed. The feed answers on it when the attempt is over.
 type Reload = oneshot::Sender<()>;
 
 async fn run(
@@ -154,7 +154,7 @@ impl Sources {
     #[cfg(unix)]
     pub fn ask_for_reload(&self) {
         for feed in self.reloads.iter() {
-            // A full queue has a try coming already.
+            // If the queue is full, a reload is already pending.
             let _ = feed.try_send(oneshot::channel().0);
         }
     }

@@ -108,7 +108,7 @@ impl SpanExporter for Watched {
     }
 }
 
-/// A URL may hold a secret.
+/// Removes URLs, which may hold a secret.
 fn without_urls(text: &str) -> String {
     text.split(' ')
         .map(|word| if word.contains("://") { "(URL)" } else { word })

@@ -99,7 +99,7 @@ impl Extractor for TraceParent<'_> {
 /// Sets an attribute that a caller chose, and that may be of any length.
 fn set_text(span: &mut Span, key: &'static str, text: Option<&str>) {
     if let Some(text) = text.filter(|text| !text.is_empty()) {
-        // Whole ids, which are short, are worth more than their start.
+        // Ids are short and useful only when whole, so only long text is cut.
         let text = if text.len() <= 256 { text.into() } else { excerpt(text) };
         span.set_attribute(KeyValue::new(key, text.into_owned()));
     }
@@ -167,7 +167,7 @@ impl Observer for Spans {
                 }
                 describe_result(span, set, result);
             }),
-            // Its decision's span has said all there is.
+            // The span of the decision already covers this call.
             Event::Recorded { call, result: None, .. } if call.method == "EvaluateAndRecord" => {}
             Event::Recorded { call, set, step, number, context, result, .. } => {
                 self.emit(call, "ok", |span| {

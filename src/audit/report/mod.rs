@@ -54,7 +54,7 @@ impl Survey {
     }
 }
 
-/// Displays as the page.
+/// The report, which `Display` renders as HTML.
 pub(crate) struct Report {
     title: String,
     survey: Survey,

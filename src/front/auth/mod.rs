@@ -39,7 +39,7 @@ impl Authenticator {
         Ok(Self::Listed { callers, proxies })
     }
 
-    /// The first credential present decides, so a wrong one never falls back on a proxy's own.
+    /// Uses only the first credential present, so a wrong one never falls back on the proxy's certificate.
     pub fn identify(&self, headers: &HeaderMap, extensions: &Extensions) -> Result<Arc<Caller>, Error> {
         let peer = || extensions.get::<Arc<Peer>>();
         let certificate = || peer()?.certificate.as_deref();

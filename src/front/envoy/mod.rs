@@ -38,7 +38,7 @@ pub(crate) struct Settings {
     pub agent_header: Option<HeaderName>,
     pub task_header: Option<HeaderName>,
     pub task_baggage: Option<String>,
-    /// Where MCP servers are. If there are none, a call counts as one wherever it goes.
+    /// Where MCP servers are. If empty, a body that holds an MCP call is judged as one on any route.
     pub mcp_endpoints: Vec<Endpoint>,
 }
 

@@ -72,7 +72,7 @@ fn part(piece: &[u8]) -> Result<Part<'_>, &'static str> {
     let Ok(httparse::Status::Complete((length, _))) = httparse::parse_headers(piece, &mut headers) else {
         return Err(UNCLEAR_HEADERS);
     };
-    // Where they end in any other way, some servers take the content for more headers.
+    // Unless the headers end in CRLF CRLF, some servers read the content as more headers.
     let halves = piece.split_at_checked(length).filter(|(head, _)| head.ends_with(b"\r\n\r\n"));
     let (head, content) = halves.ok_or(UNCLEAR_HEADERS)?;
     let names = names(&String::from_utf8_lossy(head).to_ascii_lowercase())?;

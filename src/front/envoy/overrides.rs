@@ -50,7 +50,7 @@ fn in_body(request: &Request<'_>, content: &Content, method: &str) -> Result<boo
         let mut members = value.as_object().into_iter().flatten();
         members.any(|(name, value)| is_method_field(name) && json_contradicts(value, method))
     };
-    // A message is not parsed again: it cannot have a member that looks so much like `method`.
+    // JSON-RPC needs no check here: its parser already refuses a key that resembles `method`.
     Ok(matches!(content, Content::Other(value) if overrides(value)))
 }
 

@@ -43,7 +43,7 @@ impl From<Error> for pb::Error {
     }
 }
 
-/// What a client makes of a status. Whatever the service did not say on purpose is `Unavailable`.
+/// Converts a status to an error. Any status that the service does not send itself becomes `Unavailable`.
 pub(crate) fn error_of(status: &Status) -> Error {
     let message = status.message().to_string();
     let field =

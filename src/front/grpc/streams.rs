@@ -57,7 +57,7 @@ impl Service {
     }
 }
 
-/// A message's own trace context goes before that of its stream.
+/// A message's own trace context takes precedence over that of its stream.
 fn traced(call: Call, traceparent: String) -> Call {
     Call { traceparent: given(traceparent).or(call.traceparent), ..call }
 }

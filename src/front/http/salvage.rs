@@ -1,5 +1,5 @@
-//! Finds the task and the step that a Record names, in a body that may be cut short, nested too deeply
-//! or no JSON at all. No parser will say anything of such a body.
+//! Finds the task and the step that a Record names, in a body that a JSON parser rejects because it is
+//! truncated, nested too deeply or malformed.
 
 use crate::decider::RefusedRecord;
 use crate::model::{Named, StepType};

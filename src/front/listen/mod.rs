@@ -30,7 +30,6 @@ pub(crate) fn is_grpc(headers: &http::HeaderMap) -> bool {
     media_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
 }
 
-/// A TCP port.
 pub(crate) struct Listener {
     socket: TcpListener,
     tls: Option<Tls>,

@@ -37,8 +37,8 @@ fn call_key(task: &str, call: &ToolCall) -> Key {
     key(&[task.as_bytes(), &[call.reads_resource.into()], call.name.as_bytes(), arguments.as_bytes()])
 }
 
-/// `scope` is the session or connection in which the server's task ids are unique. Without an id
-/// it is the key of no task.
+/// `scope` is the session or connection in which the server's task ids are unique. Without `task_id`,
+/// the key matches no task.
 pub(super) fn task_key(scope: &str, task_id: Option<&str>) -> Key {
     task_id.map_or_else(Key::default, |id| key(&[scope.as_bytes(), id.as_bytes()]))
 }
@@ -83,7 +83,7 @@ pub(super) struct DeferredCalls {
 }
 
 impl DeferredCalls {
-    /// Returns a call that can wait no longer, and must be recorded now.
+    /// Parks a call until the client sends input. Returns a call that is over a limit and must be recorded.
     pub fn await_input(&self, held: Held, round: Round, request_state: Option<&str>) -> Option<Held> {
         if round.number > MAX_ROUNDS {
             return Some(held);
@@ -106,7 +106,7 @@ impl DeferredCalls {
         (Round { call, number, may_become_task: params.contains_key("task") }, held)
     }
 
-    /// Returns a call that had to make room, and must be recorded now.
+    /// Tracks a call that runs as an MCP task. Returns any call that this evicts, which must be recorded.
     pub fn run_as_task(&self, key: Key, held: Held) -> Option<Arc<Held>> {
         let tasks = &mut self.as_tasks.lock();
         let oldest = || tasks.iter().position(|task| task.recorded.is_some()).unwrap_or(0);

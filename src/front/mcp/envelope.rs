@@ -43,8 +43,8 @@ impl Envelope {
         self.text.starts_with(b"{\"") || self.text.starts_with(b"[{\"")
     }
 
-    /// The requests that the frame answers. `None` if any request may be waiting on it: it cannot
-    /// be told, or the server asks something and will get no reply.
+    /// The ids of the requests that the frame answers. `None` if any request could be affected: the ids
+    /// are unreadable, or the frame is a request from the server that will get no reply.
     pub fn answered(&self) -> Option<Vec<Id>> {
         let mut ids = Vec::new();
         for item in raw::items(str::from_utf8(&self.text).ok()?).ok()?.1 {

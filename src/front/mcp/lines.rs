@@ -11,7 +11,7 @@ use super::envelope::Envelope;
 pub(super) enum Line {
     /// With its line ending, if it had one.
     Whole(Bytes),
-    /// It has been skipped.
+    /// A line over the limit, which was skipped.
     TooLong(Envelope),
 }
 

@@ -31,7 +31,7 @@ const INTERIM_MEMBERS: [&str; 14] = [
     "ttlMs",
 ];
 
-/// A client of an older revision would show such output, even in a result that is marked as interim.
+/// Whether an interim result also carries output, which a client of an older revision would show.
 fn has_output(result: &Members<'_>) -> bool {
     let is_empty = |key| matches!(result.get(key), Some("null" | "[]" | "{}" | "false"));
     result.keys().any(|key| !INTERIM_MEMBERS.contains(&key.as_str()) && !is_empty(key))

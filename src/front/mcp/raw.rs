@@ -134,7 +134,7 @@ pub(super) struct Quoting {
 }
 
 impl Quoting {
-    /// Whether the next byte is no part of a string.
+    /// Consumes `byte`, and returns whether it is outside every string.
     pub fn is_syntax(&mut self, byte: u8) -> bool {
         match byte {
             _ if self.escaped => self.escaped = false,

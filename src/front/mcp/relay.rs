@@ -37,7 +37,7 @@ pub(super) struct FrameContext {
     pub traceparent: Option<String>,
 }
 
-/// How far a request got that has no answer.
+/// How far an unanswered request got.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Delivery {
     NeverSent,

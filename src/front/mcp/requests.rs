@@ -74,7 +74,7 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    /// An error says why the request's answer could be taken for another's.
+    /// Registers a request. Fails if its answer could be confused with that of another request.
     pub fn open(&mut self, id: &Id, state: State) -> Result<Serial, &'static str> {
         let (exact, loose, truncated) = (id.exact(), id.loose(), id.truncated());
         let clashes = |other: &Request| match (&state, &other.state) {

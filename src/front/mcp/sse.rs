@@ -41,7 +41,7 @@ impl Events {
         self.event.len()
     }
 
-    /// What the stream ended in the middle of. Some clients take that for an event.
+    /// The unfinished event at the end of the stream, which some clients treat as complete.
     pub fn finish(&mut self) -> Option<Event> {
         Some(Event(std::mem::take(self).event)).filter(|rest| !rest.0.is_empty())
     }
@@ -65,7 +65,7 @@ impl Event {
         self.lines().filter_map(|line| value_of(line, "data")).collect::<Vec<_>>().join(&b'\n')
     }
 
-    /// What a client names to resume the stream after it.
+    /// The event's id, which a client sends to resume the stream after this event.
     pub fn id(&self) -> Option<&[u8]> {
         self.lines().filter_map(|line| value_of(line, "id")).last()
     }

@@ -13,7 +13,7 @@ use crate::model::{Object, json, named};
 use crate::policy::reading::{self, one_or_many};
 use crate::rules::tool::{Domains, Glob, Path, Search, addresses_in, hosts_in};
 
-/// Stands for a host that cannot be vouched for. It is in no domain.
+/// The placeholder for a host that cannot be parsed reliably. It matches no domain.
 const NO_HOST: &str = "(no readable host)";
 
 named! {
@@ -122,7 +122,7 @@ impl Label {
         Ok(label)
     }
 
-    /// A value that cannot be read fits, so that an odd shape does not shed a label.
+    /// A value that cannot be read matches, so that a caller cannot avoid a label with an unusual shape.
     fn fits(&self, value: &Value) -> bool {
         if value.is_object() {
             return true;
@@ -166,7 +166,7 @@ fn spellings(text: &str) -> [String; 3] {
 }
 
 impl Property {
-    /// Sets the property, over whatever the caller said. With nothing to say it changes nothing.
+    /// Sets the property, replacing the caller's value. Does nothing if the arguments yield no value.
     pub fn apply(&self, input: Option<&Object>, properties: &mut Option<Object>) {
         let Some(((last, groups), value)) = self.path.split_last().zip(self.source.value(input)) else {
             return;

@@ -20,7 +20,7 @@ named! {
 }
 
 impl ActionType {
-    /// Even numbers, which leaves a rank between any two.
+    /// Ranks are even, so that another rule can be placed between any two.
     fn rank(self) -> u8 {
         2 * self as u8
     }
@@ -69,7 +69,7 @@ impl Lowering<'_> {
             Allow => Effect::Allow,
         };
         let (effect, rank, instead) = match (trigger, kind) {
-            // After a redaction, which it must not displace.
+            // Ranked after `RedactResult`, so that the warning does not prevent a redaction.
             (Trigger::AfterCall, Block | RedirectTool | ModifyArgs) => {
                 (Effect::Warn, RedactResult.rank() + 1, "warns")
             }

@@ -215,7 +215,7 @@ impl Lowering<'_> {
         }
     }
 
-    /// Something that would keep the policy from ever matching. Only a default of `block` excuses it.
+    /// Reports a problem that keeps the policy from ever matching. Always an error unless the default blocks.
     fn unresolved(&mut self, problem: Problem) -> Result<(), Problem> {
         if self.loader.tool_settings.blocks_by_default() {
             self.warn_or_refuse(problem)

@@ -62,7 +62,7 @@ fn operands<'a, 'v>(call: &'a FunctionContext<'_, 'v>) -> Result<Operands<'a, 'v
     Ok((left.as_ref(), right.as_ref(), [is_set(first.as_ref()), is_set(second.as_ref())]))
 }
 
-/// `holds`, unless it is false and may be true for the tool.
+/// Returns `holds`, or an error if it is false but could be true once the tool converts the argument.
 fn certain<'a, 'v>(
     holds: bool,
     may_hold: impl FnOnce() -> Result<bool, TooDeep>,

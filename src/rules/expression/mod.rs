@@ -122,7 +122,7 @@ impl Expression {
         context.resolve(&self.program.tree)
     }
 
-    /// The interpreter's own messages quote values.
+    /// Describes the error without the interpreter's message, which may quote argument values.
     fn cause(&self, error: &ExecutionError) -> String {
         match error {
             ExecutionError::NoSuchKey(key) if self.source.contains(key.as_str()) => {

@@ -12,7 +12,7 @@ use super::meter::{CHARGE, DURATION, ENV, MATCHES};
 use crate::model::json;
 
 const MAX_SOURCE_BYTES: usize = 4096;
-/// The interpreter recurses, on the stack of whoever asks.
+/// Limits nesting, because the interpreter recurses on the calling thread's stack.
 const MAX_DEPTH: usize = 24;
 const MAX_PATTERN_BYTES: usize = 1 << 20;
 /// Room for the parser to recurse once for each byte of the longest source.
@@ -139,7 +139,7 @@ struct Pass {
 impl Pass {
     fn operand(&mut self, node: &mut IdedExpr, depth: usize) -> Result<(), String> {
         self.visit(node, depth)?;
-        // The interpreter knows a macro by its shape, which must stay. A list pays item by item.
+        // Wrapping a macro's accumulator would break the macro. A list is charged item by item.
         let is_free = match &node.expr {
             Expr::Call(call) => call.args.iter().any(is_accumulator),
             Expr::Literal(literal) => !matches!(literal, LiteralValue::String(_) | LiteralValue::Bytes(_)),

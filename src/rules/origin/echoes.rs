@@ -1,4 +1,4 @@
-//! What a step's output merely repeats of what was known before it ran: its name, arguments and labels.
+//! Detects output that only repeats the step's own name, arguments, properties or meta.
 
 use ahash::AHashSet;
 
@@ -9,7 +9,7 @@ use crate::model::Object;
 use crate::model::coercion::{self, Scalars};
 use crate::rules::text::{digest, groups, spellings, words};
 
-/// A tool may regroup what it was given, so its letters and digits are also kept in runs of this many.
+/// Letters and digits are also indexed in runs of this length, since a tool may regroup its input.
 const LETTER_RUN: usize = 6;
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ impl Echoes {
         echoes
     }
 
-    /// `text` is tokens with a space between them.
+    /// Whether `text`, a list of tokens separated by spaces, only repeats what the step was given.
     pub fn has(&self, text: &str) -> bool {
         let words = words(text);
         if words.is_empty() {

@@ -1,4 +1,4 @@
-//! What a task has read, as digests that a value can be looked up in without a scan.
+//! An index of the output that a task has read, kept as digests so that a lookup needs no scan.
 
 use std::num::NonZeroU64;
 
@@ -13,7 +13,7 @@ use crate::rules::text::{account, digest, fold, groups, links_in, spellings, tok
 
 /// Trusted text is kept as runs of up to this many tokens.
 const TRUSTED_RUN: usize = 3;
-/// A field with no more groups of letters and digits than this has all of its runs kept.
+/// A field is short if it has at most this many groups of letters and digits. All its runs are indexed.
 const SHORT_FIELD: usize = 8;
 
 /// What a digest in [`Index::marks`] stands for.
@@ -27,13 +27,13 @@ enum Mark<'a> {
     InShortField(&'a str),
 }
 
-/// Where a run of untrusted words, or an end of a number, was read.
+/// Where a run of words, or the start or end of an account number, appeared in untrusted output.
 #[derive(Clone, Copy, PartialEq)]
 struct Sighting {
     first: u32,
-    /// The identity of the field that it was first read in; `None` if that was no field.
+    /// The [`Phrase::identity`] of the field in which it first appeared; `None` if it was in free text.
     field: Option<NonZeroU64>,
-    /// The first step that had it anywhere else, or zero.
+    /// The first step in which it appeared outside `field`, or zero if there is none.
     elsewhere: u32,
     only_in_short_fields: bool,
 }
@@ -52,7 +52,7 @@ impl Sighting {
         }
     }
 
-    /// With its positions counted from `start`.
+    /// Shifts the step positions by `start`.
     fn after(self, start: u32) -> Self {
         let elsewhere = if self.elsewhere == 0 { 0 } else { start + self.elsewhere };
         Self { first: start + self.first, elsewhere, ..self }
@@ -65,14 +65,14 @@ pub(super) struct Index {
     marks: OrdMap<u64, ()>,
     /// The first step with untrusted output.
     exposed_at: Option<u32>,
-    /// The first step of whose untrusted output only a part was recorded.
+    /// The first step whose output is not fully known: it is untrusted and truncated, or the step is held.
     pub cut_at: Option<u32>,
-    /// Something did not fit.
+    /// The index reached `max_entries`, so some output is missing from it.
     overflowed: bool,
 }
 
 impl State for Index {
-    /// A tree's nodes may be half empty.
+    /// Doubles the size of each entry, because the nodes of an `OrdMap` may be half empty.
     fn heap_bytes(&self) -> usize {
         2048 + self.untrusted.len() * 2 * size_of::<(u64, Sighting)>() + self.marks.len() * 24
     }
@@ -170,7 +170,7 @@ impl Index {
         }
     }
 
-    /// Keeps those parts of a short field that its runs of words do not tell for certain.
+    /// Indexes the parts of a short field that word runs alone could confuse with parts of other fields.
     fn read_parts(&mut self, reading: &str, field: &Phrase, most: usize) {
         let whole = field.letters();
         for run in all_runs(&groups(reading), SHORT_FIELD) {
@@ -182,7 +182,7 @@ impl Index {
     }
 }
 
-/// The index of a task, after those of the tasks above it. Each comes with the number of steps before it.
+/// The indexes of a task's ancestors and then its own, each with the number of steps before that task.
 pub(super) struct Indexes<'a>(pub Vec<(u32, &'a Index)>);
 
 impl Indexes<'_> {
@@ -226,8 +226,8 @@ impl Indexes<'_> {
         self.is_marked(Mark::WholeField(value.identity()))
     }
 
-    /// The step by which untrusted output had shown all of the value. Without `whole_fields`, a
-    /// field that is the value and nothing more does not count.
+    /// The position of the step by which every part of `value` had appeared in untrusted output.
+    /// Unless `whole_fields` is set, a field that consists of exactly this value is ignored.
     pub fn source_of(&self, value: &Phrase, whole_fields: bool) -> Option<u32> {
         let itself = NonZeroU64::new(value.identity());
         let source = |keys: &mut dyn Iterator<Item = u64>, is_one_run: bool| {
@@ -238,7 +238,7 @@ impl Indexes<'_> {
                 newest = newest.max(Some((position > 0).then_some(position)?));
                 needs_short_fields |= seen.only_in_short_fields;
             }
-            // A list of like fields has all the parts of each in the others.
+            // In a list of similar fields, each part of one may also occur in the others. Ignore that match.
             let is_only_a_field = needs_short_fields
                 && !(whole_fields || is_one_run)
                 && self.has_field(value)

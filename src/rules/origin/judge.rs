@@ -9,11 +9,11 @@ use crate::rules::text::{
 };
 
 pub(super) enum Fault {
-    /// It was read in the step at this position.
+    /// The value appeared in the untrusted output of the step at this position.
     From(u32),
-    /// It was read nowhere, and the step at this position was untrusted.
+    /// The value appeared in no output, and the step at this position had untrusted output.
     Unknown(u32),
-    /// It may have been in what was cut from the output of the step at this position.
+    /// The value may be in the unrecorded part of the output of the step at this position.
     Cut(u32),
     Overflow,
     /// An argument holds JSON as text that could not be read.
@@ -43,14 +43,14 @@ impl Judge<'_> {
         }
         other_readings(value).iter().try_for_each(|link| self.link(link))?;
         self.list(&text)?;
-        // A tool may stop at a control character, where folding reads on.
+        // A tool may end the value at a control character, which `fold` removes, so judge it split too.
         if value.contains(|c: char| c.is_control() && !c.is_whitespace()) {
             self.list(&fold(&parted(value)))?;
         }
         Ok(())
     }
 
-    /// The number that a tool may read in `value` counts against it, and never for it.
+    /// Judges the number that a tool may parse from `value`. This can fail the value, but never pass it.
     pub fn as_number(&self, value: &str) -> Result<(), Fault> {
         match respelt_number(value).filter(|_| self.strictness.min_words <= 1) {
             Some(number) if !self.index.trusts(&Phrase::new(&fold(value))) => {
@@ -67,7 +67,7 @@ impl Judge<'_> {
     /// One text may list several recipients.
     fn list(&self, text: &str) -> Result<(), Fault> {
         let (whole, listed) = (Phrase::new(text), text.split([',', ';', '\n']));
-        // The whole has no token for an item such as `*`.
+        // An item such as `*` yields no token in `whole`, so it is judged separately.
         listed.clone().filter(|item| pieces(item).next().is_none()).try_for_each(|item| self.single(item))?;
         if self.index.trusts(&whole) {
             return Ok(());
@@ -113,7 +113,7 @@ impl Judge<'_> {
         exposed_at.map(Fault::Unknown).map_or(Ok(()), Err)
     }
 
-    /// An address inside a value counts against it, with its tag or without, and never for it.
+    /// Judges an address inside a value, with and without its `+tag`. This can only fail the value.
     fn mailbox(&self, mailbox: &str) -> Result<(), Fault> {
         if !self.is_known(&Phrase::new(mailbox))? {
             self.is_known(&Phrase::new(&without_mail_tags(mailbox)))?;
@@ -125,7 +125,7 @@ impl Judge<'_> {
         if self.is_known(&Phrase::of(link.whole()))? { Ok(()) } else { self.new_link(link) }
     }
 
-    /// A trusted host may pass a request on, so it excuses no link that is inside this one.
+    /// Judges a link that was not read as it stands, and the links inside it: a trusted host may redirect.
     fn new_link(&self, link: &Link) -> Result<(), Fault> {
         for inner in links_inside(link) {
             if !self.is_known(&Phrase::of(inner.whole()))? {
@@ -135,7 +135,7 @@ impl Judge<'_> {
         self.by_wider_links(link)
     }
 
-    /// Data that was added to a link does not change who supplied it.
+    /// Judges a link by its shorter forms, since appending data does not change who supplied it.
     fn by_wider_links(&self, link: &Link) -> Result<(), Fault> {
         if self.nearest_is_trusted(link.shorter())? {
             return Ok(());
@@ -145,7 +145,7 @@ impl Judge<'_> {
         self.read_nowhere()
     }
 
-    /// Goes by the first of the links that was read anywhere; `false` if none was.
+    /// Judges the first of `links` that appeared in any output; `false` if none did.
     fn nearest_is_trusted(&self, links: Vec<String>) -> Result<bool, Fault> {
         for link in links {
             let is_trusted_host = self.index.trusts_host(&link);

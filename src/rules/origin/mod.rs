@@ -99,14 +99,14 @@ fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>,
         }
         let among =
             |list: &[Selector]| list.iter().any(|selector| selector.matches(seen.step, Tense::Earlier));
-        // A model repeats what it has read, so by default it is no source of either kind.
+        // A model repeats what it has read, so by default its output is neither trusted nor untrusted.
         let is_model = seen.step.step_type == StepType::Model;
         let distrusted = untrusted.as_deref().map_or_else(|| !is_model && !among(&trusted), among);
         if !distrusted && (is_model || is_failed_gate(seen.step) || !among(&trusted)) {
             return;
         }
         slot.update(|index| {
-            // The output of a step that may never run can settle nothing, either way.
+            // A held step may never run, so its output is treated as unknown, like a truncated one.
             if (distrusted && is_cut) || seen.hold.is_some() {
                 index.cut_at.get_or_insert(seen.position);
             }
@@ -136,7 +136,7 @@ impl Source {
         }
     }
 
-    /// The arguments in it, with those that are inside JSON that was sent as text.
+    /// The arguments that this source names, including those inside JSON that was sent as text.
     fn arguments<'a>(&self, step: &'a Behavior) -> Result<Vec<Cow<'a, Value>>, TooDeep> {
         Ok(match self {
             Self::Input => step.input.iter().flat_map(Object::values).map(Cow::Borrowed).collect(),
@@ -144,7 +144,7 @@ impl Source {
         })
     }
 
-    /// The first fault that `judge` finds in its texts. It is told whether the tool may convert them.
+    /// The first fault in this source's texts. `judge` is also told whether the tool may convert the text.
     fn fault(
         &self,
         check: &Check<'_>,
@@ -187,7 +187,7 @@ struct Origin {
 }
 
 impl Origin {
-    /// The first fault, with what it is in.
+    /// The first fault, whether it is in "a value" or "a link", and the field that holds it.
     fn fault(&self, check: &Check<'_>) -> Option<(Fault, &'static str, &Source)> {
         let is_exposed =
             |index: &Indexes<'_>| index.exposed_at().or(index.cut_at()).is_some() || index.overflowed();
@@ -196,9 +196,9 @@ impl Origin {
         let value = |text: &str, converts| {
             judge.value(text).and_then(|()| if converts { judge.as_number(text) } else { Ok(()) })
         };
-        // Under `not` a fault permits, so only the arguments as they were sent count.
+        // Under `not`, a fault lets the step pass, so arguments are judged only as they were sent.
         let as_sent = check.is_negated();
-        // `min_words` is for texts such as a file's content, where JSON is the text and no argument.
+        // `min_words` is for long texts such as a file's content, so JSON inside them is not parsed.
         let is_text = self.strictness.min_words > 1;
         let mut values = self.fields.iter();
         let mut links = self.link_fields.iter();

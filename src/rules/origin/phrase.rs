@@ -1,9 +1,9 @@
-//! A value in the forms in which it is looked up, and a text in those in which it is kept.
+//! The normalised forms in which texts are indexed and values are looked up.
 
 use crate::rules::text::{account, digest, groups, links_in, pieces, tokens, words};
 
-/// Untrusted text is kept as runs of up to this many words. Erring here finds too much, never too
-/// little.
+/// Untrusted text is indexed as runs of up to this many words. Short runs can cause false matches,
+/// but never missed ones.
 pub(super) const UNTRUSTED_RUN: usize = 2;
 
 pub(super) struct Phrase {
@@ -56,7 +56,7 @@ pub(super) fn all_runs<T>(items: &[T], longest: usize) -> impl Iterator<Item = &
     (1..=longest).flat_map(|length| items.windows(length))
 }
 
-/// The fewest of [`all_runs`] that vouch for all of `items`.
+/// The runs to look up for `items`: each window of `longest` items, or all of them if there are fewer.
 pub(super) fn covering_runs<T>(items: &[T], longest: usize) -> impl Iterator<Item = &[T]> {
     items.windows(items.len().clamp(1, longest))
 }

@@ -1,4 +1,4 @@
-//! The texts in a JSON value, and where each stands.
+//! Walks the texts in a JSON value, and tells free text from the fields of a structured result.
 
 use std::collections::HashSet;
 
@@ -7,13 +7,13 @@ use serde_json::Value;
 use crate::model::{Object, coercion, json};
 use crate::rules::text::{account, digest, fold, links_in, mailboxes};
 
-/// The members under which MCP puts a block with a `text`.
+/// The keys under which an MCP result holds content blocks, which have a `text` member.
 const BLOCK_HOLDERS: [&str; 3] = ["content", "contents", "resource"];
 
 /// Where a text stands in a result.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Place {
-    /// It is all that there is, however it is wrapped.
+    /// Free text: the only value in the result, or the text of a content block.
     Alone,
     /// A key, an item of a list, or one of several members.
     Field,
@@ -33,7 +33,7 @@ pub(super) fn names_a_target(key: &str) -> bool {
     mailboxes(&folded).next().is_some() || account::number(&folded).is_some() || !links_in(key).is_empty()
 }
 
-/// The usual spelling of the number that a tool may read in a text such as `0_13`, if that is another.
+/// The number that a tool may parse from a text such as `0_13`; `None` if the text is already in that form.
 pub(super) fn respelt_number(text: &str) -> Option<String> {
     let number = Value::from(coercion::number_in(text)?);
     Some(json::text(&number).into_owned()).filter(|usual| usual != text)
@@ -78,7 +78,7 @@ impl<F: FnMut(&str, Place)> Walk<F> {
                 (self.visit)(key, place.among_others());
             }
             let place = match key.as_str() {
-                // Even if it is JSON: whoever wrote the text would have chosen its fields.
+                // Free text even if it holds JSON, because the text's author could choose the fields.
                 "text" if is_block && value.is_string() => Place::Alone,
                 _ if members.len() > 1 => place.among_others(),
                 _ => place,
@@ -88,8 +88,8 @@ impl<F: FnMut(&str, Place)> Walk<F> {
     }
 }
 
-/// The texts in which an MCP server repeats its `structuredContent`: all of it, its only member, or
-/// an item of that. They are compared as text, since a parser would drop a key that is given twice.
+/// The JSON that an MCP server may repeat as text: all of `structuredContent`, its only member, or an
+/// item of that member. Compared as text, because parsing would drop a duplicate key.
 pub(super) struct Repeats(HashSet<u64>);
 
 impl Repeats {

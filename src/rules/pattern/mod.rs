@@ -123,8 +123,8 @@ fn last_line(error: &dyn std::error::Error) -> String {
 static DISPUTED: LazyLock<Option<Regex>> =
     LazyLock::new(|| Regex::new(r"([\w--[\p{L}\p{N}_]])|[[\p{L}\p{N}]--\w]").ok());
 
-/// Swaps each disputed character for one on which both agree with Python, so that `\b` falls where
-/// Python puts it. A joiner or an accent after a number would otherwise hide it from `\b\d{9}\b`.
+/// Replaces each [`DISPUTED`] character with one that Rust classifies as Python does, so that `\b` agrees.
+/// Otherwise a joiner or an accent after a number would hide the number from `\b\d{9}\b`.
 fn with_python_words(text: &str) -> Cow<'_, str> {
     let stand_in = |found: &regex::Captures<'_>| if found.get(1).is_some() { "\u{FFFD}" } else { "\u{4E00}" };
     DISPUTED.as_ref().map_or(text.into(), |disputed| disputed.replace_all(text, stand_in))

@@ -50,7 +50,7 @@ impl Run {
         self.alphabet.get(usize::from(byte)).is_some_and(|&has| has)
     }
 
-    /// Checks each window from its end, and starts the next after the byte that spoilt it.
+    /// Checks each window from its end. The next window starts after the byte that is not in `alphabet`.
     pub fn occurs_in(&self, text: &[u8]) -> bool {
         let (mut start, mut at) = (0, self.least - 1);
         while let Some(&byte) = text.get(at) {

@@ -2,12 +2,12 @@
 
 use super::{digest, pieces};
 
-/// A text does not show which of its groups make up one number. So what is kept is this many
-/// characters from the start of each group, and up to the end of each: four digests a group.
+/// A text does not show where a number starts or ends. So the index keeps this many characters from
+/// the start of each group, and this many up to its end: four digests for each group.
 const END_LENGTHS: [usize; 2] = [8, 16];
-/// An end with fewer digits is prose.
+/// A start or end with fewer digits than this is taken for ordinary text.
 const END_DIGITS: usize = 4;
-/// That of the longest IBAN.
+/// The length of the longest IBAN.
 const MAX_LENGTH: usize = 34;
 
 /// What may stand between two groups.
@@ -43,7 +43,7 @@ pub(in crate::rules) fn each_end(folded: &str, mut visit: impl FnMut(u64)) {
     }
 }
 
-/// If the value could be a number: the two digests that [`each_end`] gives for any text that has it.
+/// The digests of the value's start and end, as [`each_end`] gives them; `None` if it cannot be a number.
 pub(in crate::rules) fn ends(folded: &str) -> Option<[u64; 2]> {
     let joined = folded.replace(is_mark, "");
     if joined.len() > MAX_LENGTH || !joined.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
@@ -55,8 +55,8 @@ pub(in crate::rules) fn ends(folded: &str) -> Option<[u64; 2]> {
     })
 }
 
-/// The value without its marks, if it is mostly digits and no mark can matter. A dot or a minus
-/// sign does: `10.1.11.1` is not `10.11.1.1`.
+/// The value without spaces, hyphens and brackets, if it is mostly digits. `None` if it has a dot or
+/// a leading minus sign, since those carry meaning: `10.1.11.1` is not `10.11.1.1`.
 pub(in crate::rules) fn number(folded: &str) -> Option<String> {
     if folded.len() > 3 * MAX_LENGTH || folded.starts_with('-') {
         return None;
@@ -68,8 +68,8 @@ pub(in crate::rules) fn number(folded: &str) -> Option<String> {
     is_number.then_some(joined)
 }
 
-/// The numbers that folded text certainly has: all the groups with a digit that stand together, or
-/// as many groups as make an IBAN.
+/// The unambiguous numbers in folded text: each full run of adjacent groups that contain a digit,
+/// and each run of groups that forms a valid IBAN.
 pub(in crate::rules) fn numbers_in(folded: &str) -> Vec<String> {
     let has_digit = |text: &str| text.contains(|c: char| c.is_ascii_digit());
     let mut numbers = Vec::new();

@@ -1,4 +1,4 @@
-//! Undoes what changes the characters of a text and not what a reader takes from it.
+//! Normalises text, so that strings which read the same compare as equal.
 
 use std::borrow::Cow;
 use std::sync::LazyLock;
@@ -15,7 +15,7 @@ pub(in crate::rules) fn fold(text: &str) -> String {
     text.chars().filter_map(visible).nfkc().flat_map(char::to_lowercase).collect()
 }
 
-/// Each way in which a model or a tool may take the text, folded. There are at most eight.
+/// The folded text with and without JSON escapes, invisible separators and mail tags: up to eight forms.
 pub(in crate::rules) fn spellings(text: &str) -> Vec<String> {
     let mut all = vec![Cow::Borrowed(text)];
     for respell in [unescaped, parted, without_mail_tags] {
@@ -43,7 +43,7 @@ fn is_invisible(c: char) -> bool {
     }
 }
 
-/// With a space for each invisible character, which may stand between two words as well as in one.
+/// Replaces each invisible character with a space, since it may separate two words.
 pub(in crate::rules) fn parted(text: &str) -> Cow<'_, str> {
     if !text.contains(is_invisible) {
         return text.into();
@@ -58,7 +58,7 @@ pub(in crate::rules) fn parted(text: &str) -> Cow<'_, str> {
     parted.into()
 }
 
-/// Without the escapes of JSON, however many times it was serialised.
+/// Decodes JSON escapes, however many times the text was serialised.
 fn unescaped(text: &str) -> Cow<'_, str> {
     static ESCAPE: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r#"(?:\\+u[0-9a-fA-F]{4})+|\\+[bfnrt/"]"#).ok());

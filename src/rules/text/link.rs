@@ -19,7 +19,7 @@ pub(in crate::rules) struct Link {
     user: String,
     /// With its port.
     pub host: String,
-    /// The host without its port, unless that tells more than the name: `localhost:3000`, `main.rs:12`.
+    /// The host without its port. Local and doubtful hosts keep the port: `localhost:3000`, `main.rs:12`.
     pub name: String,
     pub(super) rest: String,
 }
@@ -36,7 +36,7 @@ fn has_scheme(piece: &str) -> bool {
     piece.split_once(':').is_some_and(|(scheme, rest)| {
         let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
             && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
-        // A browser supplies the slashes of these two.
+        // Browsers accept `http:` and `https:` without the slashes.
         (is_scheme && rest.starts_with("//")) || (matches!(scheme, "http" | "https") && rest.contains('.'))
     })
 }
@@ -46,7 +46,7 @@ fn parse_url(text: &str) -> Option<Url> {
     Url::parse(text).or_else(|_| Url::parse(&text.replace("xn--", "xn__"))).ok()
 }
 
-/// The URL that a piece with no scheme stands for, and whether it could be nothing else.
+/// Parses a piece that has no scheme as a URL. The flag says whether it is certainly a link.
 fn without_scheme(piece: &str) -> Option<(Url, bool)> {
     let text = piece.strip_prefix("//").unwrap_or(piece);
     let (host, more) = text.split_at(text.find(['/', '?', '#', ':']).unwrap_or(text.len()));
@@ -65,7 +65,7 @@ fn without_scheme(piece: &str) -> Option<(Url, bool)> {
         return None;
     }
     let url = parse_url(&format!("http://{text}")).or_else(|| {
-        // As scp and git write a path.
+        // The `host:path` form of scp and git.
         let path = more.strip_prefix(':').filter(|path| is_certain && !path.contains('@'))?;
         parse_url(&format!("http://{host}/{}", path.trim_start_matches('/')))
     })?;
@@ -73,7 +73,7 @@ fn without_scheme(piece: &str) -> Option<(Url, bool)> {
 }
 
 impl Link {
-    /// The link that a folded piece is, from its first character to its last.
+    /// Parses a folded piece; `None` unless the whole piece is one link.
     pub fn parse(piece: &str) -> Option<Self> {
         let (url, is_certain) =
             if has_scheme(piece) { (parse_url(piece)?, true) } else { without_scheme(piece)? };

@@ -12,7 +12,7 @@ use super::{fold, pieces, stands_alone};
 /// How many more times a link inside a link is percent-decoded.
 const MAX_DECODINGS: usize = 3;
 
-/// The links in a text that is not yet folded, without those inside them.
+/// The links in a text that is not yet folded. For links nested in those, see [`links_inside`].
 pub(in crate::rules) fn links_in(text: &str) -> Vec<Link> {
     let mut links = uncut_links(text);
     links.extend(pieces(&fold(text)).flat_map(links_in_piece));
@@ -34,7 +34,7 @@ pub(in crate::rules) fn links_in_piece(piece: &str) -> Vec<Link> {
     to_the_end.map_or_else(|| found.into_iter().map(|(_, link)| link).collect(), |link| vec![link])
 }
 
-/// The links in a link's path and query, to which its host may pass a request on.
+/// The links in a link's path and query, to which its host may redirect.
 pub(in crate::rules) fn links_inside(link: &Link) -> Vec<Link> {
     let decode = |text: String, _| fold(&percent_decode_str(&text).decode_utf8_lossy());
     let rest = (0..MAX_DECODINGS).fold(link.rest.clone(), decode);
@@ -43,7 +43,7 @@ pub(in crate::rules) fn links_inside(link: &Link) -> Vec<Link> {
     links
 }
 
-/// Where else a value that is one link may lead, since parsers disagree on where its host ends.
+/// The other links that `value` could be parsed as, since URL parsers disagree on where a host ends.
 pub(in crate::rules) fn other_readings(value: &str) -> Vec<Link> {
     let first = value.split_whitespace().next().unwrap_or_default();
     if pieces(&fold(first)).next().and_then(Link::parse).is_none() {
@@ -57,7 +57,7 @@ pub(in crate::rules) fn other_readings(value: &str) -> Vec<Link> {
     }
 }
 
-/// Each link in a piece with its head, which is its scheme and host, read up to the next head.
+/// Each link in a piece, with the match of its head (scheme and host). A link ends by the next head.
 fn short_links(piece: &str) -> Vec<(Match<'_>, Link)> {
     static HEAD: LazyLock<Option<Regex>> = LazyLock::new(|| {
         Regex::new(r"(?:[a-z][a-z0-9+]{0,15}://|https?:[/\\]*)[^/?#&]*|(?://)?[\w&&[^_]][\w-]*(?:\.[\w-]+)+")
@@ -94,7 +94,7 @@ fn link_at(piece: &str, head: &Match<'_>, end: usize) -> Option<Link> {
     if has_user { Link::parse(&format!("//{text}")) } else { Link::parse(text) }
 }
 
-/// Whether some parsers end a host at it, or would once it is normalised, and others do not.
+/// Whether URL parsers disagree on whether `c` ends a host, before or after Unicode normalisation.
 fn is_disputed(c: char) -> bool {
     c == '\\' || (!c.is_ascii() && [c].into_iter().nfkc().any(|plain| "/?#@:\\".contains(plain)))
 }
@@ -130,7 +130,7 @@ fn uncut_link(authority: &str, rest: &str) -> Option<Link> {
     Link::parse(&format!("http://{name}{}", fold(&rest)))
 }
 
-/// The dotted name that a text starts with. In a script without spaces, a sentence may run on from it.
+/// The domain name at the start of `text`, less any sentence that follows in a script without spaces.
 fn leading_name(text: &str) -> Option<&str> {
     let name = text.split(|c| !is_in_name(c)).next()?;
     let before_sentence = name.trim_end_matches(|c| stands_alone(c) || c == '.');

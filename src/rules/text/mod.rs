@@ -15,19 +15,19 @@ use percent_encoding::percent_decode_str;
 use regex::{Captures, Regex};
 use url::Host;
 
-/// Stands for a value in a monitor. The key is secret, so nobody can craft a collision.
+/// The hash that a monitor stores in place of a value. Its key is secret, so nobody can craft a collision.
 pub(super) fn digest(value: impl Hash) -> u64 {
     static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     KEY.hash_one(value)
 }
 
-/// Of a script that is written without spaces, so that each character counts as a word.
+/// Whether `c` is from a script written without spaces, in which each character counts as a word.
 fn stands_alone(c: char) -> bool {
     matches!(c, '\u{e00}'..='\u{eff}' | '\u{2e80}'..='\u{d7af}' | '\u{20000}'..='\u{3ffff}')
 }
 
-/// Folded text, cut at spaces and brackets and rid of the punctuation of a sentence. An address
-/// stays in one piece, so that trusting one trusts no part of it.
+/// Splits folded text at spaces and brackets, and trims sentence punctuation. An address stays
+/// whole, so that trusting it does not also trust its user name or domain.
 pub(super) fn pieces(folded: &str) -> impl Iterator<Item = &str> {
     let quote = |c: char| matches!(c, '\'' | '*' | '\u{2018}'..='\u{201f}' | '«' | '»');
     folded
@@ -84,7 +84,7 @@ pub(super) fn groups(folded: &str) -> Vec<String> {
 }
 
 /// The digests of the runs of letters and digits, so that no punctuation around a value hides it.
-/// A date, a time or a decimal is one word: the 13 in it is no id.
+/// A date, a time or a decimal is one word, so that the id `13` does not match `13:45`.
 pub(super) fn words(folded: &str) -> Vec<u64> {
     let (mut words, mut word) = (Vec::new(), String::new());
     let decoded = percent_decode_str(folded).decode_utf8_lossy();

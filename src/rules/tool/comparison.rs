@@ -90,8 +90,8 @@ impl Test {
         Ok(if differs { worst } else { exact })
     }
 
-    /// Whether some converted reading of the value has this outcome. What equals a text, or passes a
-    /// test that only text can, is taken to be text.
+    /// Whether the test gives `outcome` on some conversion of the value. Tests that apply only to text
+    /// are not tried on conversions.
     fn may_give(&self, value: &Value, field: &str, outcome: bool) -> Result<bool, Undecided> {
         let holds = |value: &Value| self.holds(value, field);
         match self {
@@ -220,7 +220,7 @@ impl Condition for Comparison {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
         let worst = check.is_negated();
         let of_argument = |value: &Value| self.test.at_worst(value, &self.field, worst);
-        // The usual operand, with no copy to allow for.
+        // The common case, a named argument, is read directly.
         if let (Operand::Arguments(Some(path)), Some(input)) = (&self.operand, &check.step.input) {
             let outcome = path.read(input)?.map_or(Ok(self.if_missing), of_argument)?;
             if outcome == worst {

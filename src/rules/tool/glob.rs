@@ -1,4 +1,4 @@
-//! Globs over a whole text. `*` and `?` stop at nothing, not even a slash or a line break.
+//! Globs over a whole text. `*` and `?` match any character, including a slash or a line break.
 
 use super::{Bytes, Search};
 

@@ -4,7 +4,6 @@ use regex::Regex;
 use regex_syntax::hir::Look;
 use regex_syntax::hir::literal::Extractor;
 
-/// A set of bytes.
 #[derive(Clone, Copy)]
 pub(crate) struct Bytes([u64; 4]);
 

@@ -1,5 +1,5 @@
-//! The groups that a value of `group_by` counts in. Spellings are merged freely, since two groups
-//! taken for one only reach the limit sooner.
+//! Maps a `group_by` value to its groups. Similar spellings share a group, which is safe: merging
+//! two groups can only make the limit apply sooner.
 
 use serde_json::Value;
 

@@ -23,7 +23,7 @@ use crate::model::{Behavior, Named, Time, named};
 
 /// The most entries in one window.
 const MAX_ENTRIES: usize = 250_000;
-/// Totals are whole numbers of this fraction of one, so adding and taking away is exact.
+/// Totals are fixed-point numbers with this many decimals, so adding and subtracting is exact.
 const DECIMALS: usize = 12;
 const ONE: u128 = 10_u128.pow(DECIMALS as u32);
 const MAX_LIMIT: f64 = 1e18;
@@ -180,7 +180,7 @@ impl Measure {
 
     /// Sorted by group. `None` if no window could hold them.
     fn entries(&self, step: &Behavior) -> Result<Option<Vec<Entry>>, TooDeep> {
-        // Groups merge spellings and distinct values do not, so that either errs towards the limit.
+        // Spellings are merged for groups but not for distinct values. Both choices can only raise a total.
         let groups = self.groups(step)?;
         let argument = self.argument(self.field.as_ref(), step)?;
         let items: Vec<_> = match self.aggregate {
@@ -210,7 +210,7 @@ impl Measure {
 
 #[derive(Clone, Default)]
 struct Window {
-    /// By when they leave, their hold and a serial. A step in flight leaves at the end of time.
+    /// Keyed by expiry time, hold and serial number. A step in flight has the latest possible expiry.
     entries: OrdMap<(Time, Option<u64>, u64), Entry>,
     serial: u64,
     totals: OrdMap<u64, u128>,
@@ -221,7 +221,7 @@ struct Window {
 }
 
 impl State for Window {
-    /// A tree's nodes may be half empty.
+    /// Allows for the nodes of an `OrdMap` being half empty.
     fn heap_bytes(&self) -> usize {
         2048 + self.entries.len() * 192 + (self.totals.len() + self.copies.len()) * 56
     }
@@ -294,7 +294,7 @@ fn fits(windows: &[Cow<'_, Window>], entries: &[Entry], limit: u128) -> bool {
     if item.is_none() || at_most <= limit {
         return at_most <= limit;
     }
-    // A value that several tasks have counts once. The fullest window is only looked into, never read out.
+    // A value that several tasks share counts once. To save time, the fullest window is not iterated.
     let mut others: Vec<_> = windows.iter().collect();
     others.sort_by_key(|window| window.total(group));
     let fullest = others.pop();

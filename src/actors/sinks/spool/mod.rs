@@ -45,7 +45,7 @@ fn create_private_directory(path: &Path) -> io::Result<()> {
     builder.recursive(true).create(path)
 }
 
-/// Makes the names in a directory last. Not every system can.
+/// Makes the directory's entries durable, on systems that support it.
 fn sync_directory(path: &Path) {
     let _ = File::open(path).and_then(|directory| directory.sync_all());
 }

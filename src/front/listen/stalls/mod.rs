@@ -1,7 +1,7 @@
 //! Ends what a client has left stuck: a request half sent, or replies that it does not take.
 //!
-//! Each would otherwise hold its buffers for as long as the peer stays up. A client that owes
-//! nothing and is owed nothing is idle, not stalled, and is left alone.
+//! Either would hold its buffers for as long as the peer stays up. A client with no request or reply
+//! in progress is idle, not stalled, and is left alone.
 
 mod replies;
 mod request;

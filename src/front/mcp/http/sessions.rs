@@ -47,7 +47,7 @@ impl Sessions {
     pub async fn issue(&self, proxy: &Arc<Proxy>, session: &str) {
         let id = task_id(proxy, session);
         self.enter(proxy, &id, true);
-        // This is how other proxies on the same service learn of the session. A call tries again.
+        // Starting the task tells other proxies about the session. If it fails, the next call retries.
         if let Err(error) = proxy.governor.start_task(&task_of(proxy, &id)).await {
             tracing::warn!(%error, "a session's task cannot be started");
         }

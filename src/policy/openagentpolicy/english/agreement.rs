@@ -7,7 +7,7 @@ use crate::document::{Node, Table};
 use crate::model::json::{self, Style};
 use crate::policy::{InventoryState, Loader, openagentpolicy};
 
-/// What `draft`, written by a model for the English policy `source`, comes to.
+/// Checks `draft`, which a model wrote for the English policy `source`, against the grammar.
 pub(crate) fn judge_draft(
     loader: &Loader,
     source: Table<'_>,

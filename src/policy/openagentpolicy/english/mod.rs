@@ -104,7 +104,7 @@ impl Hints {
     }
 }
 
-/// Fails only if `policy` is no well-formed English policy; what its sentence comes to is in the result.
+/// Fails only if `policy` is malformed. A sentence that does not compile is reported in the result.
 pub(crate) fn compile(policy: Table<'_>, inventory: &Inventory) -> Result<Compilation, Problem> {
     policy.only("key", super::POLICY_KEYS)?;
     policy.required("id", reading::name)?;
