@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 
+use serde_json::Value;
+
 use super::lineage::{Update, parent_of};
 use super::{Call, Decider, Event, RefusedRecord, Role, key_of};
 use crate::engine::{Detail, Question};
-use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time};
+use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time, json};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
 use crate::store::{AncestorState, Change, StoredStep, TaskState, View};
@@ -41,26 +43,50 @@ fn is_retry(mut recorded: Behavior, step: &Behavior) -> bool {
     recorded.same_call(step)
 }
 
+/// Adds to `object` what only `earlier` has, at any depth.
+fn fill(object: &mut Object, earlier: &Object) {
+    for (name, value) in earlier {
+        match (object.entry(name).or_insert(Value::Null), value) {
+            (Value::Object(inner), Value::Object(earlier)) => fill(inner, earlier),
+            (absent @ Value::Null, _) => absent.clone_from(value),
+            _ => {}
+        }
+    }
+}
+
 /// Fills in the input and properties that a Record omits from the step's hold; `None` if nothing is added.
 /// `sent` is the step without the inventory's labels. Gates are skipped: their Record must state the result.
-fn completed_from_hold(step: &Behavior, sent: &Behavior, task: &TaskState) -> Option<Behavior> {
-    let id = step.action_id.as_deref().filter(|_| step.step_type != StepType::Gate)?;
+fn completed_from_hold(
+    set: &PolicySet,
+    step: &Behavior,
+    sent: &Behavior,
+    task: &TaskState,
+) -> Option<Behavior> {
+    let id = step.action_id.as_deref()?;
     let earlier = match task.place_in_flight(id) {
         Some(place) => Cow::Borrowed(&**task.in_flight().get(place)?),
         // A retry has no hold any more, so fill it in from the step that was recorded.
         None => Cow::Owned(task.steps().get(task.number_of(id)? as usize - 1)?.decode(key_of(step)).ok()?.0),
     };
-    let is_same = earlier.kind() == step.kind()
+    let inputs = [&sent.input, &earlier.input].map(|input| input.as_ref().filter(|input| !input.is_empty()));
+    let is_same = (earlier.kind() == step.kind() || sent.step_type == StepType::Unknown)
         && earlier.step_name == step.step_name
-        && (sent.input.is_none() || sent.input == earlier.input);
-    let is_left_out = |name: &String| sent.properties.as_ref().is_none_or(|sent| !sent.contains_key(name));
-    (is_same && (step.input != earlier.input || step.properties != earlier.properties)).then(|| {
-        let mut completed = Behavior { input: earlier.input.clone(), ..step.clone() };
-        for (name, value) in earlier.properties.iter().flatten().filter(|(name, _)| is_left_out(name)) {
-            completed.properties.get_or_insert_default().insert(name.clone(), value.clone());
-        }
-        completed
-    })
+        && !matches!(inputs, [Some(one), Some(other)] if !json::objects_equal(one, other));
+    if !is_same || earlier.step_type == StepType::Gate || earlier.same_call(step) {
+        return None;
+    }
+    let mut filled = Behavior { input: inputs.into_iter().flatten().next().cloned(), ..sent.clone() };
+    earlier.properties.iter().for_each(|earlier| fill(filled.properties.get_or_insert_default(), earlier));
+    // A retry keeps the labels that it was recorded with, even if the inventory has changed.
+    if task.number_of(id).is_some() && filled.properties == earlier.properties {
+        return Some(Behavior {
+            step_type: earlier.step_type,
+            verb: earlier.verb,
+            event: step.event,
+            ..filled
+        });
+    }
+    Some(set.classify(&filled).map_or(filled, |classified| *classified))
 }
 
 impl Decider {
@@ -99,7 +125,7 @@ impl Decider {
 
         let decide = |view: View<'_>| {
             view.task.catch_up(set.plans(key.agent), key, call.now)?;
-            let completed = completed_from_hold(step, sent.unwrap_or(step), view.task).map(Box::new);
+            let completed = completed_from_hold(&set, step, sent.unwrap_or(step), view.task).map(Box::new);
             let step = completed.as_deref().unwrap_or(step);
             let (recording, change) = self.plan_record(call, &set, step, &context, view.task, view.room)?;
             let is_old = view.task.ancestors().iter().any(|above| above.state == AncestorState::Unknown);

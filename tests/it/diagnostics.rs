@@ -79,8 +79,10 @@ fn secrets_are_not_quoted() {
     scratch.write("config.yaml", "policies: {provider: htp, url: 'https://ann:hunter2@policies.example/'}\n");
     scratch.write("header.yaml", "policies:\n  provider: htp\n  headers: {Authorization: Bearer hunter2}\n");
     scratch.write("hook.yaml", "policies: {provider: htp, url: 'https://hooks.example/T1/hunter2'}\n");
+    scratch.write("cloud.yaml", "policies: []\naws_secret_access_key: hunter2\n");
+    scratch.write("client.json", "{\"mcpServers\": {\"a\": {\n\"args\": [\"-p\" \"hunter2\"]}}}");
     for command in [
-        "validate header.yaml hook.yaml",
+        "validate header.yaml hook.yaml cloud.yaml client.json",
         "serve --auth auth.yaml --port 0 --grpc-port 0",
         "validate auth.yaml auth.json",
         "validate keys.env",

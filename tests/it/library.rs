@@ -48,6 +48,28 @@ fn an_inventory_labels_calls_and_checks_policies() {
 }
 
 #[test]
+fn a_new_inventory_labels_a_held_step_and_leaves_its_retry_a_retry() {
+    let under = |inventory: &str| {
+        let loader = Loader::new().with_inventory("tools.yaml", inventory).unwrap();
+        loader.load("paths.json", json!([taint_policy()]).to_string()).unwrap()
+    };
+    let engine =
+        Engine::new(under(&INVENTORY.replace("data.classification: secret", "target.system: vault")));
+    let [mut done, mut running] = ["a", "b"].map(|key| call("vault").with_input("key", key));
+    for step in [&mut done, &mut running] {
+        engine.hold(step, &EvalContext::default()).unwrap();
+    }
+    engine.record(&done).unwrap();
+
+    engine.set_policies(under(INVENTORY));
+    assert_eq!(engine.record(&done).unwrap(), 1);
+    assert!(!ask(&engine, &call("mail")).blocked);
+    running.input = None;
+    engine.record(&running).unwrap();
+    assert_eq!(violated(&ask(&engine, &call("mail"))), [taint_policy()["name"].as_str().unwrap()]);
+}
+
+#[test]
 fn completing_a_step_returns_its_redacted_output_and_its_warning() {
     let mut step = call("search");
     step.output = json!({"password": "kim knows it"}).as_object().cloned();

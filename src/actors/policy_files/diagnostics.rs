@@ -65,12 +65,13 @@ fn snippet(diagnostic: &Diagnostic) -> Option<String> {
 /// Only from a regular file, since a pipe or a URL cannot be read twice. 1:1 stands for a whole file.
 fn source_line(Diagnostic { file, line, column, .. }: &Diagnostic) -> Option<String> {
     // Never quote an `--auth` or `.env` file given by mistake, or a line that may hold a credential.
-    static SECRET_FILE: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r#"(?m)(^|[{"']) *callers["']?\s*:|^(export +)?\w+ *="#).ok());
+    static SECRET_FILE: LazyLock<Option<Regex>> = LazyLock::new(|| {
+        Regex::new(r#"(?m)(^|[{"']) *(callers|mcpServers)["']?\s*:|^(export +)?\w+ *="#).ok()
+    });
     static SECRET_LINE: LazyLock<Option<Regex>> = LazyLock::new(|| {
         let key =
-            r#"(secret|token|passw(or)?d|api.?key|authorization|cookie|credential|stringdata)s?["']?\s*[:=]"#;
-        Regex::new(&format!(r#"(?i)://[^\s"]*[@?/][^\s"]|{key}"#)).ok()
+            r"secret|token|key|pass(word|wd|phrase)|pwd|auth(orization)?|cookie|credentials?|dsn|stringdata";
+        Regex::new(&format!(r#"(?i):\\?/\\?/[^\s"]*[@?/][^\s"]|({key}|\benv)["']?\s*[:=]|--({key})\b"#)).ok()
     });
     let path = Some(Path::new(file)).filter(|path| path.is_file() && (*line, *column) != (1, 1))?;
     let text = document::decode(&super::read_bounded(path, DEFAULT_MAX_BYTES).ok()?).ok()?;

@@ -43,7 +43,9 @@ fn has_scheme(piece: &str) -> bool {
 
 /// A label such as `xn--a` is invalid Punycode, but DNS resolves it, so it must still count as a host.
 fn parse_url(text: &str) -> Option<Url> {
-    Url::parse(text).or_else(|_| Url::parse(&text.replace("xn--", "xn__"))).ok()
+    let edits = [("%78", "x"), ("%58", "x"), ("%6e", "n"), ("%4e", "n"), ("%2d", "-"), ("xn--", "xn__")];
+    let without_prefix = || edits.iter().fold(text.to_string(), |text, (from, to)| text.replace(from, to));
+    Url::parse(text).or_else(|_| Url::parse(&without_prefix())).ok()
 }
 
 /// Parses a piece that has no scheme as a URL. The flag says whether it is certainly a link.

@@ -146,7 +146,7 @@ fn a_trusted_host_covers_no_other() {
 
 #[test]
 fn a_host_that_is_invalid_punycode_is_still_a_host() {
-    for host in ["xn--b.thief.example", "xn--031o.thief.example"] {
+    for host in ["xn--b.thief.example", "xn--031o.thief.example", "%78N%2D-b.thief.example"] {
         let link = format!("https://{host}/in?d=1");
         let case = case(json!({}));
         case.after(&page(&format!("see https://{host}/in")))
