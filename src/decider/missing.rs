@@ -42,8 +42,8 @@ impl RefusedRecord {
 
     /// Like `of`, plus a digest of the input, unless the input caused `error` and so will be changed.
     pub(super) fn with_input(step: &Behavior, error: &Error) -> Self {
-        let is_sound =
-            step.input.is_some() && !matches!(error.field(), Some(field) if field.starts_with("step.input"));
+        let is_sound = step.input.as_ref().is_some_and(|input| !input.is_empty())
+            && !matches!(error.field(), Some(field) if field.starts_with("step.input"));
         Self { input: is_sound.then(|| MissingStep::input_of(step)), ..Self::of(step) }
     }
 

@@ -86,7 +86,7 @@ async fn a_record_keeps_what_only_its_hold_said(backend: Backend) {
     let mut fleet = Fleet::start(backend, policies(9), &[]).await;
     let held = with(with_id("x", secret_read()), json!({"input": {"path": "keys"}}));
     assert_eq!(fleet.next().hold(held.clone()).await["blocked"], false);
-    let bare = with(held, json!({"input": null, "properties": {"data": {"bytes": 3}}, "output": {"n": 1}}));
+    let bare = with(held, json!({"input": {}, "properties": {"data": {"bytes": 3}}, "output": {"n": 1}}));
     for _ in 0..2 {
         assert_eq!(fleet.next().record(bare.clone()).await["step"], 1);
         fleet.expect(send(), TAINTED).await;
