@@ -60,6 +60,7 @@ impl Limits {
         }
     }
 
+    #[inline]
     pub(super) fn check_id(&self, field: &str, id: &str) -> Result<(), Error> {
         if is_blank(id) || id.len() > self.id_bytes { Err(self.bad_id(field, id)) } else { Ok(()) }
     }
@@ -76,6 +77,7 @@ impl Limits {
         self.check_id("task_id", key.task)
     }
 
+    #[inline]
     pub(super) fn check_depth(&self, field: &str, object: Option<&Object>) -> Result<(), Error> {
         match object {
             Some(object) if json::deeper_than(object, self.json_depth) => Err(self.too_deep(field)),
@@ -123,7 +125,7 @@ impl Limits {
 }
 
 fn is_blank(text: &str) -> bool {
-    text.trim_start().is_empty()
+    text.chars().all(char::is_whitespace)
 }
 
 /// The context may omit the step's `agent_id` or `task_id`, but must not contradict them.

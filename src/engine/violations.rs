@@ -20,10 +20,16 @@ pub(super) struct Violations {
 }
 
 impl Violations {
+    #[inline]
     pub fn find(&mut self, place: usize, policy: &Policy, check: &Check<'_>) {
-        if let Err(slot) = self.found.binary_search_by_key(&place, |violation| violation.place)
-            && !matches!(policy.condition.passes(check), Ok(true))
-        {
+        if !matches!(policy.condition.passes(check), Ok(true)) {
+            self.add(place, policy, check);
+        }
+    }
+
+    #[cold]
+    fn add(&mut self, place: usize, policy: &Policy, check: &Check<'_>) {
+        if let Err(slot) = self.found.binary_search_by_key(&place, |violation| violation.place) {
             let trace = policy.condition.trace(check);
             let tree = if self.explain { explain::tree(&trace) } else { String::new() };
             self.found.insert(slot, Violation { place, details: Box::new(trace.details()), tree });

@@ -21,6 +21,7 @@ const MAX_WRAPPINGS: usize = 8;
 pub(crate) struct TooDeep;
 
 /// A fast check: true only if no tool can convert the value, but false for some such values too.
+#[inline]
 pub(crate) fn is_plain(value: &Value) -> bool {
     let Value::String(text) = value else { return value.is_null() };
     match text.bytes().next().map(|first| first.to_ascii_lowercase()) {

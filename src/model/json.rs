@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 pub type Object = serde_json::Map<String, Value>;
 
 /// Looks a key up. Most objects are small, and comparing a few keys beats hashing one.
+#[inline]
 pub(crate) fn member<'a>(object: &'a Object, key: &str) -> Option<&'a Value> {
     if object.len() > 12 {
         return object.get(key);
@@ -166,14 +167,19 @@ pub(crate) fn digest(object: Option<&Object>) -> String {
 
 /// Whether `object`, which counts as one level, nests more than `levels` deep.
 pub(crate) fn deeper_than(object: &Object, levels: usize) -> bool {
-    fn too_deep(value: &Value, levels: usize) -> bool {
-        match value {
-            Value::Object(object) => deeper_than(object, levels),
-            Value::Array(items) => levels == 0 || items.iter().any(|item| too_deep(item, levels - 1)),
-            _ => false,
-        }
+    levels == 0 || object.values().any(|value| nests(value) && value_deeper_than(value, levels - 1))
+}
+
+fn nests(value: &Value) -> bool {
+    value.is_object() || value.is_array()
+}
+
+fn value_deeper_than(value: &Value, levels: usize) -> bool {
+    match value {
+        Value::Object(object) => deeper_than(object, levels),
+        Value::Array(items) => levels == 0 || items.iter().any(|item| value_deeper_than(item, levels - 1)),
+        _ => false,
     }
-    levels == 0 || object.values().any(|value| too_deep(value, levels - 1))
 }
 
 /// What kind of value this is, for an error message.

@@ -195,6 +195,7 @@ impl Kind {
     pub const SLOTS: usize = 60;
 
     /// Derives an omitted verb where only one is legal.
+    #[inline]
     pub fn of(step_type: StepType, verb: Option<Verb>) -> Self {
         let only = || if let [only] = step_type.verbs() { Some(*only) } else { None };
         Self { step_type, verb: verb.or_else(only) }

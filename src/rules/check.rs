@@ -143,6 +143,7 @@ pub(crate) struct Check<'a> {
 
 impl<'a> Check<'a> {
     /// A check of `step` with no history.
+    #[inline]
     pub fn new(step: &'a Behavior, context: &'a EvalContext, now: Time, screens: &'a Screens) -> Self {
         Self {
             step,
@@ -197,13 +198,18 @@ impl<'a> Check<'a> {
     /// Runs `test` on each timeline, with and without inherited steps, and returns the worst outcome for
     /// the step. So a step in flight, which may never run, can cause a violation but not prevent one.
     /// The deciding timeline stays selected, so that the condition can describe it.
+    #[inline]
     pub(super) fn at_worst(&self, test: impl Fn() -> Result<bool, Undecided>) -> Result<bool, Undecided> {
-        let best = Ok(!self.is_negated());
         self.reading.set((0, false));
+        let has_one_history = matches!(&self.timelines[..], [only] if only.segments.len() == 1);
+        if has_one_history { test() } else { self.on_each_history(&test) }
+    }
+
+    fn on_each_history(&self, test: &dyn Fn() -> Result<bool, Undecided>) -> Result<bool, Undecided> {
+        let best = Ok(!self.is_negated());
         self.has_read_history.set(false);
         let mut outcome = test();
-        let has_one_history = matches!(&self.timelines[..], [only] if only.segments.len() == 1);
-        if has_one_history || outcome != best || !self.has_read_history.get() {
+        if outcome != best || !self.has_read_history.get() {
             return outcome;
         }
         for (place, timeline) in self.timelines.iter().enumerate() {
@@ -220,6 +226,7 @@ impl<'a> Check<'a> {
         outcome
     }
 
+    #[inline]
     fn segments(&self) -> &[Segment<'a>] {
         self.has_read_history.set(true);
         let (place, with_inherited) = self.reading.get();
@@ -237,16 +244,12 @@ impl<'a> Check<'a> {
     pub fn states<S: State>(&self, watch: Watch<S>) -> impl Iterator<Item = (u32, &S)> {
         let (segments, (place, with_inherited)) = (self.segments(), self.reading.get());
         let whole = self.timelines.get(place).filter(|_| with_inherited && watch.spans_lineage);
-        let count = if whole.is_some() { 1 } else { segments.len() };
-        segments
-            .iter()
-            .take(count)
-            .scan(0, move |length, segment| {
-                let start = std::mem::replace(length, *length + segment.length());
-                let cells = whole.map_or(&segment.cells, |timeline| &timeline.lineage_cells);
-                Some(cells.get(watch).map(|state| (start, state)))
-            })
-            .flatten()
+        let (count, mut length) = (if whole.is_some() { 1 } else { segments.len() }, 0);
+        segments.iter().take(count).filter_map(move |segment| {
+            let start = length;
+            length += segment.length();
+            Some((start, whole.map_or(&segment.cells, |timeline| &timeline.lineage_cells).get(watch)?))
+        })
     }
 
     pub fn tally(&self, watch: Watch<Tally>) -> Tally {

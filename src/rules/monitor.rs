@@ -149,6 +149,7 @@ impl Clone for Cells {
 impl Cells {
     pub const EMPTY: &'static Self = &Self(Vec::new());
 
+    #[inline]
     pub fn get<S: State>(&self, watch: Watch<S>) -> Option<&S> {
         let index = self.0.binary_search_by_key(&watch.id, |(id, _)| *id).ok()?;
         (self.0.get(index)?.1.as_ref() as &dyn Any).downcast_ref()
