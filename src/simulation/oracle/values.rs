@@ -82,16 +82,16 @@ impl Scan<'_> {
         if p["aggregate"] == "sum" {
             amount(self.step)?;
         }
+        let is_own = |kept: &&Kept| kept.step["agent_id"] == self.step["agent_id"];
         let all: Vec<&Kept> = match p["per"] == "agent" {
-            true => self.oracle.of_all_tasks().collect(),
+            true => self.oracle.of_all_tasks().filter(is_own).collect(),
             false => self.history.to_vec(),
         };
         let is_recent = |kept: &&Kept| {
             Some((self.oracle.now - self.oracle.time_of(kept)).num_seconds()) < p["window_seconds"].as_i64()
         };
         let steps = all.into_iter().filter(is_recent).map(|kept| &kept.step).chain([self.step]);
-        let steps: Vec<_> =
-            steps.filter(|step| step["agent_id"] == self.step["agent_id"] && counts(step)).collect();
+        let steps: Vec<_> = steps.filter(|step| counts(step)).collect();
         let groups = |step: &Value| -> Vec<_> {
             listed(&read(step, "group_by")).iter().map(|group| group.to_string().to_lowercase()).collect()
         };
