@@ -137,10 +137,8 @@ mod tests {
             for (place, bit) in (0..line.len()).flat_map(|place| [(place, 1), (place, 0x20)]) {
                 let mut edited = line.clone();
                 edited[place] ^= bit;
-                assert!(
-                    !SealedLine::read(&edited).is_some_and(|sealed| sealed.is_sealed_by(&key)),
-                    "byte {place}"
-                );
+                let sealed = SealedLine::read(&edited);
+                assert!(!sealed.is_some_and(|sealed| sealed.is_sealed_by(&key)), "byte {place}");
             }
         }
     }

@@ -139,7 +139,7 @@ fn changes_for(task: &TaskState, updates: &[Update]) -> (Vec<Change>, bool) {
         is_whole &= update.found == Found::Whole
             || (state == AncestorState::Ended && update.found != Found::Incomplete);
         if known.is_none_or(|above| above.state < state) {
-            changes.push(Change::SetAncestor { ancestor: update.id.clone(), place, state });
+            changes.push(Change::Ancestor { ancestor: update.id.clone(), place, state });
         }
         if !new.is_empty() {
             changes.push(Change::Inherit { ancestor: update.id.clone(), from: had, steps: new.to_vec() });

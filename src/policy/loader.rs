@@ -126,11 +126,8 @@ impl Loader {
             self.documents(name, content.as_ref()).map_err(|problem| problem.in_file(name, None))?;
         let inventory =
             Arc::new(Inventory::of(documents.into_iter().map(|document| (name.into(), document)))?);
-        Ok(Self {
-            base: Arc::clone(&inventory).policies(),
-            inventory: InventoryState::Loaded(inventory),
-            ..self
-        })
+        let base = Arc::clone(&inventory).policies();
+        Ok(Self { base, inventory: InventoryState::Loaded(inventory), ..self })
     }
 
     /// Compiles one file, JSON or YAML, in UTF-8 or UTF-16. `name` is for diagnostics.
@@ -181,10 +178,8 @@ impl Loader {
 
     /// This loader with the inventory of `in_force`, so that a file loads as it would beside them.
     pub(crate) fn beside(&self, in_force: &Policies) -> Self {
-        Self {
-            inventory: in_force.inventory.clone().map_or(InventoryState::None, InventoryState::Loaded),
-            ..self.clone()
-        }
+        let inventory = in_force.inventory.clone().map_or(InventoryState::None, InventoryState::Loaded);
+        Self { inventory, ..self.clone() }
     }
 
     /// Compiles a built-in pack, such as `starter` or `kvlar/github`.

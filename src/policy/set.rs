@@ -97,12 +97,8 @@ impl PolicySet {
 
     /// Why this agent's steps cannot be judged under fail mode `closed`.
     pub fn shortfall(&self, agent: &str) -> Option<String> {
-        match self
-            .policies
-            .unloaded
-            .iter()
-            .find(|missing| missing.agent_id.as_deref().is_none_or(|own| own == agent))
-        {
+        let mut unloaded = self.policies.unloaded.iter();
+        match unloaded.find(|source| source.agent_id.as_deref().is_none_or(|own| own == agent)) {
             Some(missing) => Some(format!("the policies from {} have never loaded", missing.source)),
             None => (!self.plans(agent).enforces()).then(|| "no policy is meant for this agent".into()),
         }

@@ -121,7 +121,7 @@ impl AgentState {
             }
             Change::MarkIncomplete
             | Change::MarkMissing(_)
-            | Change::SetAncestor { .. }
+            | Change::Ancestor { .. }
             | Change::Inherit { .. }
             | Change::Adopt(_)
             | Change::Note(_)

@@ -61,7 +61,7 @@ pub(crate) enum Change {
     /// This step is missing until it is recorded.
     MarkMissing(MissingStep),
     /// Gives a subtask an ancestor at `place` in its list, or moves on the state of one that it has.
-    SetAncestor {
+    Ancestor {
         ancestor: AncestorId,
         place: usize,
         state: AncestorState,

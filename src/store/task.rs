@@ -158,7 +158,7 @@ impl TaskState {
                 self.stored_bytes += step.bytes();
                 self.missing.push(step.clone());
             }
-            Change::SetAncestor { ancestor, place, state } => {
+            Change::Ancestor { ancestor, place, state } => {
                 self.lineage.get_or_insert_default().link(ancestor, *place, *state)
             }
             Change::Inherit { ancestor, from, steps } => {

@@ -53,7 +53,7 @@ impl Lowering<'_> {
             RedirectTool => {
                 let target = table.required("target_tool", reading::name)?;
                 if let Some(inventory) = self.inventory.filter(|own| !own.tools.contains_key(&target)) {
-                    self.warn_or_refuse(inventory.unknown_tool(table.position_of("target_tool"), &target))?;
+                    self.report(inventory.unknown_tool(table.position_of("target_tool"), &target))?;
                 }
                 let set = table
                     .optional("args", Node::table)?
@@ -80,7 +80,7 @@ impl Lowering<'_> {
             _ => return Ok(Action { effect, rank: kind.rank(), message }),
         };
         let problem = Problem::new(table.position_of("type"), format!("{kind} cannot be done on {trigger}"));
-        self.warn_or_refuse(problem.help(format!("as it stands, the policy {instead}")))?;
+        self.report(problem.help(format!("as it stands, the policy {instead}")))?;
         Ok(Action { effect, rank, message })
     }
 
@@ -95,10 +95,8 @@ impl Lowering<'_> {
                 Some(known) if closest(name, known).is_some() => {
                     self.unresolved(Problem::unknown(entry.key_at, "argument", name, known))?
                 }
-                Some(known) => {
-                    self.warn_or_refuse(Problem::unknown(entry.key_at, "argument", name, known))?
-                }
-                None if name.contains('.') => self.warn_or_refuse(Problem::new(
+                Some(known) => self.report(Problem::unknown(entry.key_at, "argument", name, known))?,
+                None if name.contains('.') => self.report(Problem::new(
                     entry.key_at,
                     "only whole arguments can be set, so this adds one with a dot in its name",
                 ))?,

@@ -217,14 +217,11 @@ impl Lowering<'_> {
 
     /// Reports a problem that keeps the policy from ever matching. Always an error unless the default blocks.
     fn unresolved(&mut self, problem: Problem) -> Result<(), Problem> {
-        if self.loader.tool_settings.blocks_by_default() {
-            self.warn_or_refuse(problem)
-        } else {
-            Err(problem)
-        }
+        if self.loader.tool_settings.blocks_by_default() { self.report(problem) } else { Err(problem) }
     }
 
-    fn warn_or_refuse(&mut self, problem: Problem) -> Result<(), Problem> {
+    /// As a warning or, with `fail_on_unresolved_fields`, as an error.
+    fn report(&mut self, problem: Problem) -> Result<(), Problem> {
         if self.loader.tool_settings.fail_on_unresolved_fields {
             return Err(problem);
         }

@@ -99,7 +99,7 @@ impl<'a> Reader<'a> {
                 let (place, ancestor, tag) = (self.number()?, self.ancestor()?, self.tag()?);
                 let (_, state) =
                     ANCESTOR_STATES.into_iter().find(|(own, _)| *own == tag).ok_or_else(damaged)?;
-                Ok(Change::SetAncestor { ancestor, place, state })
+                Ok(Change::Ancestor { ancestor, place, state })
             }
             b'm' => serde_json::from_slice(self.0).map(Change::MarkMissing).map_err(|_| damaged()),
             b'c' => self
@@ -130,7 +130,7 @@ const ANCESTOR_STATES: [(u8, AncestorState); 3] =
 
 /// Whether a reader of format 1 would not know the change's entry.
 pub fn needs_format_2(change: &Change) -> bool {
-    matches!(change, Change::SetAncestor { .. } | Change::MarkMissing(_))
+    matches!(change, Change::Ancestor { .. } | Change::MarkMissing(_))
 }
 
 /// The entry that a change appends to its task's history, if it is that kind of change.
@@ -142,7 +142,7 @@ pub fn entry(change: &Change) -> Option<Vec<u8>> {
             let steps = pack(steps.iter().map(StoredStep::as_bytes));
             Some([b"i".to_vec(), numbered(from, &id(ancestor)), steps].concat())
         }
-        Change::SetAncestor { ancestor, place, state } => {
+        Change::Ancestor { ancestor, place, state } => {
             let tag = ANCESTOR_STATES.into_iter().filter(|(_, own)| own == state).map(|(tag, _)| tag);
             Some([b"l".to_vec(), numbered(place, &id(ancestor)), tag.collect()].concat())
         }

@@ -116,10 +116,7 @@ impl Rows<'_> {
             Change::End => {
                 self.tasks.retain_in(name.as_slice()..row(&name, LAST, &[]).as_slice(), |_, _| false)?
             }
-            Change::MarkMissing(_)
-            | Change::SetAncestor { .. }
-            | Change::Inherit { .. }
-            | Change::Adopt(_) => {}
+            Change::MarkMissing(_) | Change::Ancestor { .. } | Change::Inherit { .. } | Change::Adopt(_) => {}
             // Notes matter only to calls in progress, so they need not survive a restart.
             Change::Note(_) => {}
         }

@@ -124,10 +124,9 @@ impl Act {
             }
             Change::Release(action_id) => command.arg("release").arg(action_id),
             Change::MarkIncomplete => command.arg("mark").arg(format::INCOMPLETE),
-            Change::MarkMissing(_)
-            | Change::SetAncestor { .. }
-            | Change::Inherit { .. }
-            | Change::Adopt(_) => command.arg("entry").arg(entry),
+            Change::MarkMissing(_) | Change::Ancestor { .. } | Change::Inherit { .. } | Change::Adopt(_) => {
+                command.arg("entry").arg(entry)
+            }
             Change::Note(note) => {
                 let json = serde_json::to_vec(&with_note(notes, note)).map_err(|_| format::damaged())?;
                 command.arg("notes").arg(json).arg(NOTE_AGE.num_milliseconds())

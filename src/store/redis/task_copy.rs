@@ -83,7 +83,7 @@ impl TaskCopy {
             match change {
                 Change::Record { .. }
                 | Change::MarkMissing(_)
-                | Change::SetAncestor { .. }
+                | Change::Ancestor { .. }
                 | Change::Inherit { .. }
                 | Change::Adopt(_) => {
                     (copy.entries, copy.entry_stamp) = (copy.entries + 1, stamp.clone().into_bytes())
