@@ -65,8 +65,10 @@ pub(super) struct Index {
     marks: OrdMap<u64, ()>,
     /// The first step with untrusted output.
     exposed_at: Option<u32>,
-    /// The first step whose output is not fully known: it is untrusted and truncated, or the step is held.
+    /// The first untrusted step whose output is not fully known: it is truncated, or the step is held.
     pub cut_at: Option<u32>,
+    /// The first such step that is trusted.
+    pub trust_cut_at: Option<u32>,
     /// The index reached `max_entries`, so some output is missing from it.
     overflowed: bool,
 }
@@ -202,6 +204,10 @@ impl Indexes<'_> {
 
     pub fn cut_at(&self) -> Option<u32> {
         self.0.iter().find_map(|(start, index)| Some(start + index.cut_at?))
+    }
+
+    pub fn trust_cut_at(&self) -> Option<u32> {
+        self.0.iter().find_map(|(start, index)| Some(start + index.trust_cut_at?))
     }
 
     pub fn overflowed(&self) -> bool {

@@ -107,8 +107,9 @@ fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>,
         }
         slot.update(|index| {
             // A held step may never run, so its output is treated as unknown, like a truncated one.
-            if (distrusted && is_cut) || seen.hold.is_some() {
-                index.cut_at.get_or_insert(seen.position);
+            if is_cut || seen.hold.is_some() {
+                let cut_at = if distrusted { &mut index.cut_at } else { &mut index.trust_cut_at };
+                cut_at.get_or_insert(seen.position);
             }
             if let Some(output) = seen.step.output.as_ref().filter(|_| seen.hold.is_none()) {
                 index.read(seen.step, output, seen.position, !distrusted, most);
@@ -202,18 +203,21 @@ impl Origin {
         let is_text = self.strictness.min_words > 1;
         let mut values = self.fields.iter();
         let mut links = self.link_fields.iter();
-        values
+        let (fault, what, source) = values
             .find_map(|source| Some((source.fault(check, as_sent || is_text, value)?, "a value", source)))
             .or_else(|| {
                 links.find_map(|source| {
                     Some((source.fault(check, as_sent, |text, _| judge.links(text))?, "a link", source))
                 })
-            })
+            })?;
+        // Trusted output that is not known may clear the value, so under `not` the fault permits nothing.
+        let doubt = judge.index.trust_cut_at().filter(|_| check.is_negated());
+        Some((doubt.map_or(fault, Fault::Cut), what, source))
     }
 }
 
 fn cut_short(step: &Citation) -> String {
-    format!("only a part of the untrusted output of {step} was recorded, so a value's source is unknown")
+    format!("only a part of the output of {step} was recorded, so a value's source is unknown")
 }
 
 const OVERFLOW: &str = "the task has read more than `max_entries` can hold, so a value's source is unknown";

@@ -50,7 +50,7 @@ fn outcomes(condition: &Value, scans: &[Scan<'_>]) -> BTreeSet<Option<bool>> {
         "all_of" => combine(true, |a, b| a && b),
         "any_of" => combine(false, |a, b| a || b),
         "not" => outcomes(&params["condition"], scans).iter().map(|one| one.map(|passed| !passed)).collect(),
-        _ => scans.iter().map(|scan| scan.outcome(condition)).collect(),
+        _ => scans.iter().flat_map(|scan| scan.outcomes(condition)).collect(),
     }
 }
 

@@ -66,15 +66,33 @@ impl Scan<'_> {
         self.history.iter().map(|kept| &kept.step)
     }
 
-    /// Of a rule that is no compound. `None` if it cannot be decided.
-    pub fn outcome(&self, condition: &Value) -> Option<bool> {
+    /// Of a rule that is no compound, for each way to read the arguments. `None` if it cannot be decided.
+    pub fn outcomes(&self, condition: &Value) -> Vec<Option<bool>> {
         let p = &condition["params"];
-        match condition["rule_type"].as_str().unwrap() {
+        vec![match condition["rule_type"].as_str().unwrap() {
+            "usage_budget" => {
+                return [false, true].map(|converts| Some(self.within_budget(p, converts))).into();
+            }
             "window_limit" => self.within_window(p),
             "expression" if p["expression"] == "step.input.flag" => self.step["input"]["flag"].as_bool(),
             "expression" => Some(self.step["step_name"] == "read"),
             _ => Some(self.passes(condition)),
-        }
+        }]
+    }
+
+    /// A tool that `converts` its arguments reads `true` as 1.
+    fn within_budget(&self, p: &Value, converts: bool) -> bool {
+        let path = p["property_path"].as_str().unwrap();
+        let cost = |step, intended| {
+            let value = look_up(step, path, intended);
+            let is_argument = path.starts_with("input.") || look_up(step, path, false).is_null();
+            let converted = (converts && is_argument && *value == true).then_some(1.0);
+            number(value).or(converted).filter(|x| x.is_finite()).unwrap_or(0.0).max(0.0)
+        };
+        let spent: f64 =
+            self.earlier().filter(|e| has_type(e, &p["step_type"])).map(|e| cost(e, false)).sum();
+        let own = if p["include_intended"] == true { cost(self.step, true) } else { 0.0 };
+        !has_type(self.step, &p["step_type"]) || spent + own <= p["budget"].as_f64().unwrap()
     }
 
     fn passes(&self, condition: &Value) -> bool {
@@ -187,16 +205,6 @@ impl Scan<'_> {
             "max_consecutive_same_type" => types
                 .split(|found| **found != p["step_type"])
                 .all(|run| run.len() as u64 <= p["max_consecutive"].as_u64().unwrap()),
-            "usage_budget" => {
-                let path = p["property_path"].as_str().unwrap();
-                let cost = |step, intended| {
-                    number(look_up(step, path, intended)).filter(|x| x.is_finite()).unwrap_or(0.0).max(0.0)
-                };
-                let spent: f64 =
-                    self.earlier().filter(|e| has_type(e, &p["step_type"])).map(|e| cost(e, false)).sum();
-                let own = if p["include_intended"] == true { cost(step, true) } else { 0.0 };
-                !has_type(step, &p["step_type"]) || spent + own <= p["budget"].as_f64().unwrap()
-            }
             "conditional_successor_required" => {
                 let condition = &p["trigger_condition"];
                 let triggers = |last: &Value| {

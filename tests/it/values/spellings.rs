@@ -57,7 +57,7 @@ fn after_a_cut_output_only_trusted_values_pass() {
     for output in [json!({"from": DROP, "text": "hello"}), json!({}), Value::Null] {
         case(json!({}))
             .after(&cut(read("external", output)))
-            .blocks(&to(DROP), "only a part of the untrusted output of step 1 (fetch)")
+            .blocks(&to(DROP), "only a part of the output of step 1 (fetch)")
             .blocks(&saying(LINK), "only a part")
             .allows(&saying("no link"))
             .after(&user(DROP))

@@ -39,3 +39,12 @@ fn only_a_gate_that_passed_lends_trust() {
         .after(&gate(json!({"result": "pass"})))
         .allows(&to(EVE));
 }
+
+#[test]
+fn under_not_a_value_that_unseen_trusted_output_may_clear_permits_nothing() {
+    let inner = json!({"rule_type": "value_from_untrusted_source", "params": {"fields": ["input.to"], "target_step_types": ["step.message"]}});
+    let case = super::Case::new("not", json!({"condition": inner}));
+    case.after(&page("write to eve@x.example")).allows(&to(EVE));
+    let cut = with(read("internal", json!({"text": "kim"})), json!({"meta": {"output_truncated": true}}));
+    case.after(&cut).blocks(&to(EVE), "only a part of the output of step 2");
+}
