@@ -14,7 +14,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     tonic_prost_build::configure()
         .extern_path(".google.protobuf.Struct", "crate::front::grpc::RawStruct")
-        .compile_fds(with_parts_as_bytes(files.clone()))?;
+        .boxed(".pathwarden.v1.PolicyResult.provenance")
+        .compile_fds(with_bytes(files.clone()))?;
 
     // The tests and benchmarks call the service as a user would, with the stock Struct.
     let stock = out.join("stock");
@@ -23,13 +24,21 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(())
 }
 
-/// Text that is not UTF-8 would fail a whole Record before we knew which task to mark.
+/// Makes some fields bytes, which are the same on the wire.
 #[cfg(feature = "service")]
-fn with_parts_as_bytes(mut files: prost_types::FileDescriptorSet) -> prost_types::FileDescriptorSet {
-    let messages = files.file.iter_mut().flat_map(|file| &mut file.message_type);
-    let fields = messages.filter(|message| message.name() == "Behavior").flat_map(|step| &mut step.field);
-    for field in fields.filter(|field| field.name().ends_with("_json")) {
-        field.set_type(prost_types::field_descriptor_proto::Type::Bytes);
+fn with_bytes(mut files: prost_types::FileDescriptorSet) -> prost_types::FileDescriptorSet {
+    for message in files.file.iter_mut().flat_map(|file| &mut file.message_type) {
+        let is_wanted: fn(&str) -> bool = match message.name() {
+            // Text that is not UTF-8 would fail a whole Record before we knew which task to mark.
+            "Behavior" => |field| field.ends_with("_json"),
+            // prost measures a message again for each one around it, and a result lists every policy.
+            "EvaluateResponse" => |field| field == "result",
+            _ => continue,
+        };
+        for field in message.field.iter_mut().filter(|field| is_wanted(field.name())) {
+            field.set_type(prost_types::field_descriptor_proto::Type::Bytes);
+            field.type_name = None;
+        }
     }
     files
 }

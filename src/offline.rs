@@ -7,7 +7,7 @@ use crate::decider::{Admission, Call, Decider, Evaluated, Evaluation, Recorded, 
 use crate::embedded::at_once;
 use crate::engine::Detail;
 use crate::model::{Behavior, Error, EvalContext, Time};
-use crate::policy::{FailMode, Policies, PolicySet};
+use crate::policy::{Policies, PolicySet};
 use crate::store::MemoryStore;
 
 /// Its clock is the timestamp of the latest step that had one.
@@ -20,7 +20,7 @@ impl Offline {
     pub fn new(policies: Policies, settings: Settings) -> Self {
         let store = Arc::new(MemoryStore::new(settings.limits.memory_bytes));
         Self {
-            decider: Decider::new(PolicySet::new(policies, FailMode::Open), store, settings, Vec::new()),
+            decider: Decider::new(PolicySet::new(policies, None), store, settings, Vec::new()),
             clock: None,
         }
     }

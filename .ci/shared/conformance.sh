@@ -1,2 +1,2 @@
-python3 ../shared/conformance/check.py "$PATHWARDEN_BIN" ../shared/conformance/*.jsonl ../shared/public/kyvvu/cases.jsonl
+python3 ../shared/conformance/check.py "$PATHWARDEN_BIN" ../shared/conformance/{,current/}*.jsonl ../shared/public/kyvvu{,-current}/cases.jsonl
 cargo test --locked --test it -- --ignored --nocapture on_shared

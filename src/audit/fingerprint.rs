@@ -5,11 +5,16 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::model::Dialect;
 use crate::policy::{FailMode, Listing, PolicySet};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Fingerprint {
-    pub fail_mode: FailMode,
+    /// For steps of the earlier dialect.
+    fail_mode: FailMode,
+    /// The operator chose none, so that for current steps it is `closed`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    fail_mode_is_default: bool,
     /// By name. Policies that share a name share a digest.
     pub path_policies: BTreeMap<String, String>,
     /// One digest for all tool rules, since each rule's effect depends on those before it.
@@ -18,6 +23,10 @@ pub(crate) struct Fingerprint {
 }
 
 impl Fingerprint {
+    pub fn chosen_fail_mode(&self) -> Option<FailMode> {
+        Some(self.fail_mode).filter(|_| !self.fail_mode_is_default)
+    }
+
     pub fn of(set: &PolicySet) -> Self {
         let add = |digest: &mut Sha256, listing: &Listing| {
             digest.update(serde_json::to_vec(listing).unwrap_or_default());
@@ -29,7 +38,8 @@ impl Fingerprint {
         set.policies.tools.iter().for_each(|rule| add(&mut tools, &rule.listing));
         set.policies.classifiers.iter().for_each(|classifier| inventory.update(classifier.version()));
         Self {
-            fail_mode: set.fail_mode,
+            fail_mode: set.fail_mode(Dialect::Earlier),
+            fail_mode_is_default: set.chosen_fail_mode.is_none(),
             path_policies: paths.into_iter().map(|(name, digest)| (name, short(digest))).collect(),
             tool_rules: short(tools),
             inventory: short(inventory),

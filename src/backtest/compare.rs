@@ -57,6 +57,7 @@ impl Enforcement {
             violation_details: None,
             shadow: false,
             effect: None,
+            provenance: None,
         });
         let scored: Vec<_> = scored.collect();
         let by_score = match if scored.is_empty() { 0.0 } else { aggregator.score(&Vec::from_iter(&scored)) }

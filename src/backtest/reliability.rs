@@ -161,7 +161,7 @@ impl Reliability {
         let is_partial = self.has_overflowed || missing.is_some_and(|missing| missing.is_partial);
         let applies = |PolicyInputs { listing, scope, may_fail, .. }: &PolicyInputs| {
             concerns(listing, call.agent)
-                && listing.covers_classification(call.context)
+                && listing.covers_classification(call.context.classification())
                 && (*scope == PolicyScope::StepExecution) == call.step.is_some()
                 && call.step.is_none_or(|step| call.is_rewritten || may_fail.contains(step.kind()))
         };

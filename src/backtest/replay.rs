@@ -128,8 +128,8 @@ impl Replay {
         }
         if let Some((version, logged)) = summary.policy_set_version.clone().zip(detail.policy_set.take()) {
             let set = self.decider.policies();
-            if logged.fail_mode != set.fail_mode {
-                self.decider.swap_policies(PolicySet::new(set.policies.clone(), logged.fail_mode));
+            if logged.chosen_fail_mode() != set.chosen_fail_mode {
+                self.decider.swap_policies(PolicySet::new(set.policies.clone(), logged.chosen_fail_mode()));
             }
             self.logged_sets.truncate(MAX_SETS);
             self.logged_sets.push_front((version, logged));
@@ -236,7 +236,8 @@ impl Replay {
     fn registration(&mut self, logged: &Logged<'_>) -> Result<Comparison, Error> {
         let Logged { detail, call, .. } = logged;
         let agent_data = detail.agent_data.as_ref().ok_or_else(|| Error::invalid("step", "is missing"))?;
-        let result = self.decider.evaluate_registration(call, agent_data, &detail.context, IN_FULL)?.result;
+        let result =
+            at_once(self.decider.evaluate_registration(call, agent_data, &detail.context, IN_FULL))?.result;
         let mut masked = Masked::default();
         masked.add_from("agent_data", Some(agent_data));
         Ok(self.compare(logged, None, masked, Some(&result), false))

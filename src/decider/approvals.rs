@@ -6,7 +6,7 @@ use crate::model::json;
 use crate::model::{Approval, ApprovalState, Behavior, Error, Object, Time};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
-use crate::store::{AgentState, Change, TaskKey, View};
+use crate::store::{AgentState, Change, Reads, TaskKey, View};
 
 /// Includes settled approvals, which are dropped some minutes after they expire.
 const MAX_APPROVALS_PER_AGENT: usize = 10_000;
@@ -132,7 +132,7 @@ impl Decider {
             self.admit()?;
             let found = self.find_approval(call, agent, id).await?;
             let key = TaskKey { agent: &found.agent_id, task: &found.task_id };
-            self.take_turn(call, key, true, decide, |approval, _| {
+            self.take_turn(call, key, Reads::AGENT, decide, |approval, _| {
                 self.emit(Event::ApprovalChanged { call, approval })
             })
             .await

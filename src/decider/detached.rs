@@ -12,10 +12,12 @@ use tokio_util::task::TaskTracker;
 
 use super::caller::EarlyAnswer;
 use super::{Call, Decider, Evaluated, Evaluation, Event, Recorded, RefusedRecord};
-use crate::model::{Approval, Behavior, Error, EvalContext};
+use crate::engine::Detail;
+use crate::model::{Approval, Behavior, Error, EvalContext, Object};
 use crate::store::TaskKey;
 
 /// Shadows each [`Decider`] method that can change state with a version that survives cancellation.
+/// A call on a store that never waits cannot be cancelled, so the two busiest skip the preparations.
 #[derive(Clone)]
 pub(crate) struct SharedDecider {
     decider: Arc<Decider>,
@@ -73,6 +75,9 @@ impl SharedDecider {
     }
 
     pub async fn evaluate(&self, call: &Call, request: Evaluation<'_>) -> Result<Evaluated, Error> {
+        if !self.store().may_wait() {
+            return self.decider.evaluate(call, request).await;
+        }
         let (step, context) =
             (Cow::Owned(request.step.into_owned()), Cow::Owned(request.context.into_owned()));
         let request = Evaluation { step, context, ..request };
@@ -80,6 +85,9 @@ impl SharedDecider {
     }
 
     pub async fn record(&self, call: &Call, step: Behavior, context: EvalContext) -> Result<Recorded, Error> {
+        if !self.store().may_wait() {
+            return self.decider.record(call, &step, &context).await;
+        }
         let record = Some(RefusedRecord::of(&step));
         self.finish(call, record, async move |decider, call| decider.record(&call, &step, &context).await)
             .await
@@ -98,6 +106,19 @@ impl SharedDecider {
         let work =
             async move |decider: Arc<Decider>, call| Ok(decider.refuse_record(&call, &record, error).await);
         self.finish(call, None, work).await.unwrap_or_else(|error| error)
+    }
+
+    pub async fn evaluate_registration(
+        &self,
+        call: &Call,
+        agent_data: Object,
+        context: EvalContext,
+        detail: Detail,
+    ) -> Result<Evaluated, Error> {
+        let work = async move |decider: Arc<Decider>, call| {
+            decider.evaluate_registration(&call, &agent_data, &context, detail).await
+        };
+        self.finish(call, None, work).await
     }
 
     pub async fn release(&self, call: &Call, key: TaskKey<'_>, action_id: &str) -> Result<(), Error> {

@@ -3,7 +3,9 @@
 use super::lineage::Update;
 use super::{Call, Decider, Event, Role};
 use crate::model::{Approval, ApprovalState, Error};
-use crate::store::{AncestorId, Change, Note, Standing, StoredStep, Subtask, TaskKey, TaskState, View};
+use crate::store::{
+    AncestorId, Change, Note, Reads, Standing, StoredStep, Subtask, TaskKey, TaskState, View,
+};
 
 /// How many times EndTask retries when the task changes while its steps are being copied to its subtasks.
 const MAX_HAND_DOWNS: usize = 8;
@@ -45,7 +47,7 @@ impl Decider {
         let (mut handed_down, mut running) = (None, Vec::new());
         for _ in 0..=MAX_HAND_DOWNS {
             let decide = |view: View<'_>| self.plan_end(call, key, handed_down.as_ref(), view);
-            match self.take_turn(call, key, true, decide, announce).await? {
+            match self.take_turn(call, key, Reads::AGENT, decide, announce).await? {
                 Ending::Subtasks(subtasks, extent) => {
                     running = self.hand_down(call, &extent, subtasks).await?;
                     handed_down = Some(extent);
@@ -86,7 +88,14 @@ impl Decider {
             open.map(|open| Approval { state: ApprovalState::Expired, ..open.clone() }).collect();
         changes.extend(voided.iter().cloned().map(|approval| Change::Approval(Box::new(approval))));
         changes.extend((!task.is_blank()).then_some(Change::End));
-        Ok((Ending::Done { steps: task.steps().to_vec(), voided, whole }, changes))
+        let mut steps = task.steps().to_vec();
+        // The step log shows the current steps that are still in flight as abandoned.
+        for (held, stored) in
+            task.in_flight().iter().zip(task.holds()).filter(|(held, _)| !held.dialect.is_earlier())
+        {
+            steps.push(StoredStep::encode(&held.abandoned(), stored.verdict()?, call.now)?);
+        }
+        Ok((Ending::Done { steps, voided, whole }, changes))
     }
 
     /// `None` for a task with no subtasks.

@@ -2,20 +2,25 @@
 
 use std::borrow::Cow;
 
+use serde_json::value::RawValue;
+
 use super::lineage::{Update, is_up_to_date};
-use super::record::Recording;
-use super::{Call, Decider, Event, Recorded, Role, Subject, key_of};
+use super::record::{Recording, Report};
+use super::{Call, Decider, Event, Recorded, Role, Subject, key_of, life_cycle};
 use crate::engine::{Decision, Detail, Fault, Past, Path, Question};
 use crate::model::json::excerpt;
-use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Obligation, StepType};
+use crate::model::{Approval, ApprovalState, Behavior, Error, EvalContext, EvalResult, Obligation, StepType};
 use crate::policy::PolicySet;
 use crate::rules::Cells;
-use crate::store::{Ancestor, AncestorState, Change, Note, Standing, StoredStep, TaskState, View};
+use crate::store::{
+    Ancestor, AncestorState, Change, Note, Phase, Reads, Registration, Standing, StoredStep, TaskState, View,
+};
 
 /// Policies that keep rewriting each other's calls are cut off here.
 const MAX_REWRITES: usize = 8;
 
-/// What becomes of a step that is not blocked.
+/// What becomes of a step that is not blocked. Unless it is `None`, a blocked step of the current dialect is
+/// recorded as an attempt.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Admission {
     #[default]
@@ -58,6 +63,7 @@ pub(crate) struct Evaluated {
     /// The step's own action id, or the id generated for its hold.
     pub action_id: Option<String>,
     pub explanation: Option<String>,
+    /// Set if the step was recorded, as run or as blocked.
     pub recorded: Option<Box<Recorded>>,
 }
 
@@ -103,12 +109,15 @@ fn inherited_path<'a>(ancestor: &'a Ancestor, above: &'a [Update]) -> Path<'a> {
     // Once an ancestor has ended, the steps that it had in flight have all been recorded or released.
     let update =
         above.iter().find(|update| update.id == ancestor.id && ancestor.state != AncestorState::Ended);
-    Path {
-        cells: ancestor.cells(),
-        recorded: &ancestor.steps,
-        in_flight: update.map_or(&[], |update| &update.in_flight),
-        task_id: Some(&ancestor.id.task),
-    }
+    Path { in_flight: update.map_or(&[], |update| &update.in_flight), ..ancestor.path() }
+}
+
+/// The reason of the weightiest violation.
+fn reason_of(result: &EvalResult) -> String {
+    let weightiest = result.violations().min_by_key(|policy| std::cmp::Reverse(policy.severity));
+    weightiest.map_or_else(String::new, |policy| {
+        format!("{}: {}", policy.name, policy.reason().unwrap_or_default())
+    })
 }
 
 impl Decider {
@@ -120,6 +129,13 @@ impl Decider {
     async fn try_evaluate(&self, call: &Call, request: &mut Evaluation<'_>) -> Result<Evaluated, Error> {
         self.settings.limits.check_step(request.field(), &request.step, &request.context)?;
         self.complete_context(&request.step.agent_id, &mut request.context);
+        // In the current dialect, asking about a `task.*` step changes nothing.
+        if !request.step.dialect.is_earlier()
+            && request.step.step_type.is_task_event()
+            && request.admission != Admission::Record
+        {
+            (request.admission, request.step.to_mut().action_id) = (Admission::None, None);
+        }
         if request.admission == Admission::Hold && request.step.action_id.is_none() {
             request.step.to_mut().action_id = Some(uuid::Uuid::new_v4().to_string());
         }
@@ -137,12 +153,16 @@ impl Decider {
             Box::pin(self.link_to_parent(call, step)).await.map_err(|error| error.within(request.field()))?;
         }
 
-        let needs_agent = set.uses_approvals || self.judge(&set, key.agent).spans_tasks(step);
+        let judge = self.judge(&set, key.agent, step.dialect);
+        let reads = Reads {
+            agent: set.uses_approvals || judge.spans_tasks(step),
+            registration: judge.plans.can_bar(),
+        };
         let mut above = Vec::new();
         let Decided { mut result, explanation, recording, .. } = loop {
             let decide = |view: View<'_>| self.decide(&prepared, &above, view);
             let announce = |outcome: &Outcome, task: &mut TaskState| self.announce(&prepared, outcome, task);
-            match self.take_turn(call, key, needs_agent, decide, announce).await? {
+            match self.take_turn(call, key, reads, decide, announce).await? {
                 Outcome::Decided(decided) => break decided,
                 Outcome::Inherits(known) => above = Box::pin(self.inherit(call, key, known)).await?,
             }
@@ -161,7 +181,9 @@ impl Decider {
         view: View<'_>,
     ) -> Result<(Outcome, Vec<Change>), Error> {
         let Prepared { call, set, request, step, .. } = *prepared;
-        let View { task, mut agent, notes, room } = view;
+        let View { task, mut agent, registration, notes, room } = view;
+        life_cycle::check_order(step, task)?;
+        life_cycle::check_action_id(step, task).map_err(|error| error.within(request.field()))?;
         if !is_up_to_date(task, above) {
             return Ok((Outcome::Inherits(Update::all(task)), Vec::new()));
         }
@@ -175,45 +197,43 @@ impl Decider {
         let mut others = Cow::Borrowed(task.in_flight());
         let own = own_place.map(|place| others.to_mut().remove(place));
         let past = Past {
-            own: Path { cells: task.cells(), recorded: task.recorded(), in_flight: &others, task_id: None },
+            own: Path { in_flight: &others, ..task.path() },
             inherited: task.ancestors().iter().map(|ancestor| inherited_path(ancestor, above)).collect(),
             lineage_cells: task.lineage_cells(),
             agent_cells: agent.map_or(Cells::EMPTY, |agent| agent.cells()),
             own_hold: own.as_ref().and_then(|_| agent?.hold_serial(key.task, step.action_id.as_deref()?)),
         };
 
-        let (mut decision, rewritten) = self.judge_with_rewrites(prepared, &past);
+        let bar = registration.and_then(|registration| self.bar(prepared, registration));
+        let is_barred = bar.is_some();
+        let (mut decision, rewritten) =
+            bar.map_or_else(|| self.judge_with_rewrites(prepared, &past), |bar| (bar, None));
         let admitted = rewritten.as_deref().map_or(step, |(step, _)| step);
         if own.as_ref().is_some_and(|own| !own.same_call(admitted)) {
             return Err(
                 Error::invalid("action_id", "is in flight for a different step").within(request.field())
             );
         }
-        self.block_if_unsound(prepared, (task, notes), above, &mut decision);
+        if !is_barred {
+            self.block_if_unsound(prepared, (task, notes), above, &mut decision);
+        }
         let approval = self.settle_approval(call, set, admitted, &mut decision, agent, room)?;
 
-        let (mut changes, mut recording) = (Vec::new(), None);
-        match request.admission {
-            Admission::Hold if !decision.blocks() && own.is_none() => {
-                changes.push(self.hold(call, admitted, task, room)?)
-            }
-            Admission::Record if !decision.blocks() => {
-                let (planned, change) = self.plan_record(call, set, step, &request.context, task, room)?;
-                changes.extend(change);
-                recording = Some(Box::new(planned));
-            }
-            _ => {}
-        }
         let subject = request.detail.explain.then(|| {
             let (name, number) = (excerpt(&step.step_name), task.steps().len() + 1);
             format!("{} \"{name}\" (task={} step={number})", step.kind(), step.task_id)
         });
         let (mut result, explanation) = decision.finish(set, subject);
+        result.approval = approval.as_ref().map(|(approval, _)| approval.clone());
+        let (mut changes, recording) = match request.admission {
+            Admission::None => (Vec::new(), None),
+            Admission::Hold if own.is_some() => (Vec::new(), None),
+            _ => self.admit_step(prepared, admitted, &result, task, room)?,
+        };
         result.obligation = rewritten.filter(|_| !result.blocked).map(|rewritten| {
             let (step, policy) = *rewritten;
             Box::new(Obligation { step_name: step.step_name, input: step.input.unwrap_or_default(), policy })
         });
-        result.approval = approval.as_ref().map(|(approval, _)| approval.clone());
         let approval = approval.and_then(|(approval, changed)| changed.then_some(approval));
         changes.extend(approval.clone().map(Change::Approval));
         let decided = Decided { result, explanation, approval, recording, history: lengths(task) };
@@ -228,7 +248,7 @@ impl Decider {
         past: &Past<'_>,
     ) -> (Decision, Option<Box<(Behavior, String)>>) {
         let Prepared { set, request, step, .. } = *prepared;
-        let (judge, question) = (self.judge(set, &step.agent_id), prepared.question());
+        let (judge, question) = (self.judge(set, &step.agent_id, step.dialect), prepared.question());
         let mut decision = judge.step(step, false, past, question);
         if decision.demand.rewrite.is_none() {
             return (decision, None);
@@ -295,7 +315,10 @@ impl Decider {
                 }
             }
         }
-        if self.settings.require_task_start && !task.started() && step.step_type != StepType::TaskStart {
+        if self.settings.require_task_start
+            && task.phase() == Phase::Unstarted
+            && step.step_type != StepType::TaskStart
+        {
             block("task_not_started", "no task.start is recorded for this task, so its history may be lost");
         }
         let releases_it =
@@ -305,7 +328,51 @@ impl Decider {
         }
     }
 
-    fn hold(&self, call: &Call, step: &Behavior, task: &TaskState, room: usize) -> Result<Change, Error> {
+    /// The verdict on the step if the agent's `registration` bars it.
+    fn bar(&self, prepared: &Prepared<'_>, registration: &Registration) -> Option<Decision> {
+        let Prepared { call, set, step, .. } = *prepared;
+        if step.step_type.is_task_event() || !registration.is_kept_at(call.now) {
+            return None;
+        }
+        let question = Question { context: &registration.context, now: call.now, detail: Detail::default() };
+        self.judge(set, &step.agent_id, step.dialect).bar(&registration.agent_data, question)
+    }
+
+    /// Holds or records the step, which is `admitted` after any rewrite, as far as `result` lets it.
+    fn admit_step(
+        &self,
+        &Prepared { call, set, request, step, .. }: &Prepared<'_>,
+        admitted: &Behavior,
+        result: &EvalResult,
+        task: &TaskState,
+        room: usize,
+    ) -> Result<(Vec<Change>, Option<Box<Recording>>), Error> {
+        let is_waiting = result.approval.as_ref().is_some_and(|asked| asked.state == ApprovalState::Pending);
+        if result.blocked && (is_waiting || !life_cycle::records_block(step, task)) {
+            return Ok((Vec::new(), None));
+        }
+        let verdict = self.verdict_to_keep(set, result);
+        if !result.blocked && request.admission == Admission::Hold {
+            return Ok((vec![self.hold(call, (admitted, verdict.as_deref()), task, room)?], None));
+        }
+        let attempt = result.blocked.then(|| step.blocked(&reason_of(result)));
+        let report = Report {
+            step: attempt.as_ref().unwrap_or(step),
+            context: &request.context,
+            verdict: verdict.as_deref(),
+        };
+        let (mut recording, changes) = self.plan_record(call, set, report, task, room)?;
+        recording.attempt = attempt;
+        Ok((changes, Some(Box::new(recording))))
+    }
+
+    fn hold(
+        &self,
+        call: &Call,
+        (step, verdict): (&Behavior, Option<&RawValue>),
+        task: &TaskState,
+        room: usize,
+    ) -> Result<Change, Error> {
         let limits = &self.settings.limits;
         // With a reused id, the step's Record would look like a retry, and the step would never be counted.
         if let Some(number) = step.action_id.as_deref().and_then(|id| task.number_of(id)) {
@@ -321,7 +388,7 @@ impl Decider {
             )));
         }
         self.check_task_has_room(task.steps().len() + task.in_flight().len())?;
-        let stored = StoredStep::encode(step, call.now)?;
+        let stored = StoredStep::encode(step, verdict, call.now)?;
         limits.check_room(TaskState::hold_bytes(&stored), room)?;
         Ok(Change::Hold(stored))
     }

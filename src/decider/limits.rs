@@ -93,7 +93,9 @@ impl Limits {
     /// `name` is the step's field in the request.
     pub fn check_step(&self, name: &str, step: &Behavior, context: &EvalContext) -> Result<(), Error> {
         self.check_own_fields(step).map_err(|error| error.within(name))?;
-        check_agrees((name, "agent_id"), context.agent_id.as_deref(), &step.agent_id)?;
+        check_agrees((name, "agent_id"), context.agent_id.as_deref(), &step.agent_id).map_err(|error| {
+            if step.dialect.is_earlier() { error } else { Error::Conflict(error.to_string()) }
+        })?;
         check_agrees((name, "task_id"), context.task_id.as_deref(), &step.task_id)?;
         self.check_context(context)
     }
@@ -103,7 +105,7 @@ impl Limits {
         if is_blank(&step.step_name) {
             return Err(self.bad_id("step_name", &step.step_name));
         }
-        step.kind().check()?;
+        step.dialect.check_verb(step.step_type, step.verb)?;
         if let Some(id) = &step.action_id {
             self.check_id("action_id", id)?;
         }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::{Call, Decider, Event, Role, key_of};
+use super::{Call, Decider, Event, Role, key_of, life_cycle};
 use crate::model::members::mistyped;
 use crate::model::{Behavior, Error, Object};
 use crate::store::{
-    Ancestor, AncestorId, AncestorState, Change, MissingStep, Note, Standing, StoredStep, Subtask, TaskKey,
-    TaskState, View,
+    Ancestor, AncestorId, AncestorState, Change, MissingStep, Note, Reads, Standing, StoredStep, Subtask,
+    TaskKey, TaskState, View,
 };
 
 const MAX_ANCESTORS: usize = 16;
@@ -158,7 +158,7 @@ impl Decider {
         call.caller.require(&[Role::Agent], parent.agent)?;
         let unless_retry = |task: &TaskState| {
             let is_retry = step.action_id.as_deref().is_some_and(|id| task.number_of(id).is_some());
-            Ok((!is_retry).then(|| Update::all(task)))
+            (!is_retry).then(|| life_cycle::check_order(step, task).map(|()| Update::all(task))).transpose()
         };
         let key = key_of(step);
         let Some(mut updates) = self.read(call, key, unless_retry).await? else { return Ok(()) };
@@ -200,7 +200,7 @@ impl Decider {
             && let Some(id) = updates.get(place).map(|update| update.id.clone())
         {
             let decide = |view: View<'_>| self.read_ancestor(call, key, (updates.clone(), place), view);
-            updates = self.take_turn(call, id.key(), false, decide, |_, _| ()).await?;
+            updates = self.take_turn(call, id.key(), Reads::TASK, decide, |_, _| ()).await?;
             read.push(id);
         }
         updates.retain(|update| update.found != Found::Itself);
@@ -272,6 +272,6 @@ impl Decider {
                 self.emit(Event::MarkedIncomplete { call, key, step: None });
             }
         };
-        self.take_turn(call, key, false, decide, announce).await.map(drop)
+        self.take_turn(call, key, Reads::TASK, decide, announce).await.map(drop)
     }
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{Call, Decider, Event, Role};
 use crate::model::{Behavior, Error, StepType, Time};
-use crate::store::{Change, MissingStep, OverflowMarks, Standing, TaskKey, TaskState, View};
+use crate::store::{Change, MissingStep, OverflowMarks, Reads, Standing, TaskKey, TaskState, View};
 
 /// A task with more missing steps than this is incomplete for good.
 const MAX_MISSING: usize = 1_024;
@@ -194,7 +194,7 @@ impl Decider {
                 self.emit(Event::MarkedIncomplete { call, key, step });
             }
         };
-        self.take_turn(call, key, false, decide, announce).await.map(drop)
+        self.take_turn(call, key, Reads::TASK, decide, announce).await.map(drop)
     }
 
     /// The agents that have a task with this id, including tasks known only from an unsaved mark.

@@ -9,6 +9,7 @@ mod detached;
 mod end;
 mod evaluate;
 mod event;
+mod life_cycle;
 mod limits;
 mod lineage;
 mod missing;
@@ -17,6 +18,7 @@ mod registration;
 mod replay;
 mod tasks;
 mod turn;
+mod verdict;
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -34,7 +36,7 @@ pub(crate) use missing::RefusedRecord;
 pub use record::Recorded;
 
 use crate::engine::{Aggregator, Judge, Max};
-use crate::model::{Behavior, Error, EvalContext, Object};
+use crate::model::{Behavior, Dialect, Error, EvalContext, Object};
 use crate::policy::PolicySet;
 use crate::privacy::{Part, Redactor};
 use crate::store::{Store, TaskKey};
@@ -53,6 +55,8 @@ pub(crate) struct Settings {
     pub gates_need_approver: bool,
     /// A step in a task with no recorded `task.start` is blocked.
     pub require_task_start: bool,
+    /// A step is stored with the verdict on it, for the step log.
+    pub keeps_verdicts: bool,
     pub approval_lifetime: TimeDelta,
     pub redactor: Arc<Redactor>,
 }
@@ -67,6 +71,7 @@ impl Default for Settings {
             environment: None,
             gates_need_approver: false,
             require_task_start: false,
+            keeps_verdicts: false,
             approval_lifetime: TimeDelta::seconds(300),
             redactor: Arc::default(),
         }
@@ -133,8 +138,8 @@ impl Decider {
         self.observers.iter().try_for_each(|observer| observer.admit())
     }
 
-    fn judge<'a>(&'a self, set: &'a PolicySet, agent: &str) -> Judge<'a> {
-        Judge { set, plans: set.plans(agent), aggregator: self.settings.aggregator.as_ref() }
+    fn judge<'a>(&'a self, set: &'a PolicySet, agent: &str, dialect: Dialect) -> Judge<'a> {
+        Judge { set, plans: set.plans(agent), aggregator: self.settings.aggregator.as_ref(), dialect }
     }
 
     /// Applies the operator's overrides and default environment to the caller's context.

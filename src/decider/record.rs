@@ -2,15 +2,15 @@
 
 use std::borrow::Cow;
 
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::lineage::{Update, parent_of};
-use super::{Call, Decider, Event, RefusedRecord, Role, key_of};
+use super::{Call, Decider, Event, RefusedRecord, Role, key_of, life_cycle};
 use crate::engine::{Detail, Question};
-use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time, json};
+use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time, Unreported, json};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
-use crate::store::{AncestorState, Change, StoredStep, TaskState, View};
+use crate::store::{AncestorState, Change, Reads, StoredStep, TaskState, View};
 
 /// What became of a step that was recorded.
 #[derive(Debug, Clone, PartialEq)]
@@ -28,6 +28,30 @@ pub(super) struct Recording {
     pub recorded: Recorded,
     /// The step was recorded before, and this is a retry.
     repeated: bool,
+    /// The steps in flight that are recorded before it.
+    abandoned: Vec<Behavior>,
+    /// What is recorded in the step's place, if it was blocked.
+    pub attempt: Option<Behavior>,
+}
+
+/// A step to record.
+#[derive(Clone, Copy)]
+pub(super) struct Report<'a> {
+    pub step: &'a Behavior,
+    pub context: &'a EvalContext,
+    /// With none, it keeps the verdict of its hold.
+    pub verdict: Option<&'a RawValue>,
+}
+
+/// Fails unless `step` is a retry of `stored`, which is step `number` and has its action id.
+fn check_retry(stored: &StoredStep, number: u32, step: &Behavior) -> Result<(), Error> {
+    let (recorded, _) = stored.decode(key_of(step))?;
+    let fault = match recorded.unreported {
+        Some(cause) => format!("was {cause}"),
+        None if is_retry(recorded, step) => return Ok(()),
+        None => "is a different step".into(),
+    };
+    Err(Error::invalid("step.action_id", format!("belongs to step {number}, which {fault}")))
 }
 
 /// Whether `step` repeats the step recorded under its action id. A `task.start` may differ in name, because
@@ -41,17 +65,6 @@ fn is_retry(mut recorded: Behavior, step: &Behavior) -> bool {
         }
     }
     recorded.same_call(step)
-}
-
-/// Adds to `object` what only `earlier` has, at any depth.
-fn fill(object: &mut Object, earlier: &Object) {
-    for (name, value) in earlier {
-        match (object.entry(name).or_insert(Value::Null), value) {
-            (Value::Object(inner), Value::Object(earlier)) => fill(inner, earlier),
-            (absent @ Value::Null, _) => absent.clone_from(value),
-            _ => {}
-        }
-    }
 }
 
 /// Fills in the input and properties that a Record omits from the step's hold; `None` if nothing is added.
@@ -76,7 +89,10 @@ fn completed_from_hold(
         return None;
     }
     let mut filled = Behavior { input: inputs.into_iter().flatten().next().cloned(), ..sent.clone() };
-    earlier.properties.iter().for_each(|earlier| fill(filled.properties.get_or_insert_default(), earlier));
+    earlier
+        .properties
+        .iter()
+        .for_each(|earlier| json::fill(filled.properties.get_or_insert_default(), earlier));
     // A retry keeps the labels that it was recorded with, even if the inventory has changed.
     if task.number_of(id).is_some() && filled.properties == earlier.properties {
         return Some(Behavior {
@@ -98,6 +114,8 @@ impl Decider {
         context: &EvalContext,
     ) -> Result<Recorded, Error> {
         match self.try_record(call, step, context).await {
+            // The task is not open, or is another agent's, so it is not its history that lacks the step.
+            Err(error @ Error::Conflict(_)) => Err(self.refuse(call, Some(key_of(step)), error)),
             Err(error) => {
                 Err(Box::pin(self.refuse_record(call, &RefusedRecord::with_input(step, &error), error)).await)
             }
@@ -127,15 +145,16 @@ impl Decider {
             view.task.catch_up(set.plans(key.agent), key, call.now)?;
             let completed = completed_from_hold(&set, step, sent.unwrap_or(step), view.task).map(Box::new);
             let step = completed.as_deref().unwrap_or(step);
-            let (recording, change) = self.plan_record(call, &set, step, &context, view.task, view.room)?;
+            let report = Report { step, context: &context, verdict: None };
+            let (recording, changes) = self.plan_record(call, &set, report, view.task, view.room)?;
             let is_old = view.task.ancestors().iter().any(|above| above.state == AncestorState::Unknown);
-            Ok(((recording, completed, is_old.then(|| Update::all(view.task))), Vec::from_iter(change)))
+            Ok(((recording, completed, is_old.then(|| Update::all(view.task))), changes))
         };
         let announce = |(recording, completed, _): &(_, Option<Box<Behavior>>, _), task: &mut TaskState| {
             let step = completed.as_deref().unwrap_or(step);
             self.announce_record(call, &set, (step, sent), &context, recording, task)
         };
-        let (recording, _, unlinked) = self.take_turn(call, key, false, decide, announce).await?;
+        let (recording, _, unlinked) = self.take_turn(call, key, Reads::TASK, decide, announce).await?;
         if let Some(ancestors) = unlinked {
             // Format 1 did not tell a parent of its subtasks. If this fails, the next decision tries again.
             let _ = Box::pin(self.inherit(call, key, ancestors)).await;
@@ -160,50 +179,66 @@ impl Decider {
         Ok(())
     }
 
-    /// Works out the Record's reply and the change to commit. A retry needs no change.
+    /// Works out the Record's reply and the changes to commit. A retry needs none.
     pub(super) fn plan_record(
         &self,
         call: &Call,
         set: &PolicySet,
-        step: &Behavior,
-        context: &EvalContext,
+        report: Report<'_>,
         task: &TaskState,
         room: usize,
-    ) -> Result<(Recording, Option<Change>), Error> {
+    ) -> Result<(Recording, Vec<Change>), Error> {
+        let Report { step, context, verdict } = report;
         let earlier = step.action_id.as_deref().and_then(|id| task.number_of(id));
-        let change = match earlier.and_then(|number| task.steps().get(number as usize - 1).zip(Some(number)))
+        let (mut abandoned, mut changes) = (Vec::new(), Vec::new());
+        if let Some((stored, number)) =
+            earlier.and_then(|number| task.steps().get(number as usize - 1)).zip(earlier)
         {
-            Some((stored, _)) if is_retry(stored.decode(key_of(step))?.0, step) => None,
-            Some((_, number)) => {
-                return Err(Error::invalid(
-                    "step.action_id",
-                    format!("belongs to step {number}, which is a different step"),
-                ));
+            // A retry is harmless even once the task has closed.
+            check_retry(stored, number, step)
+                .map_err(|error| life_cycle::check_order(step, task).err().unwrap_or(error))?;
+        } else {
+            life_cycle::check_order(step, task)?;
+            if life_cycle::abandons_steps(step) {
+                let others = task.in_flight().iter().filter(|held| held.action_id != step.action_id);
+                abandoned.extend(others.map(|held| held.abandoned()));
             }
-            None => {
-                self.check_task_has_room(task.steps().len())?;
-                let stored = StoredStep::encode(step, call.now)?;
-                let held =
-                    step.action_id.as_deref().and_then(|id| task.holds().get(task.place_in_flight(id)?));
-                self.settings
-                    .limits
-                    .check_room(stored.size(), room + held.map_or(0, TaskState::hold_bytes))?;
-                let window = set.plans(&step.agent_id).window_for(step);
-                let counts_until =
-                    window.map(|window| call.now.checked_add_signed(window).unwrap_or(Time::MAX_UTC));
-                Some(Change::Record { step: stored, counts_until })
+            self.check_task_has_room(task.steps().len() + abandoned.len())?;
+            for (step, verdict) in abandoned.iter().map(|step| (step, None)).chain([(step, verdict)]) {
+                changes.push(self.append(call, set, Report { step, context, verdict }, task, room)?);
             }
-        };
-        let after = self
-            .judge(set, &step.agent_id)
-            .completed(step, Question { context, now: call.now, detail: Detail::default() });
+        }
+        let judge = self.judge(set, &step.agent_id, step.dialect);
+        let question = Question { context, now: call.now, detail: Detail::default() };
+        let after = step.unreported.is_none().then(|| judge.completed(step, question)).flatten();
         let redacts = after.as_ref().is_some_and(|decision| decision.demand.redact_result);
         let recorded = Recorded {
-            number: earlier.unwrap_or(task.steps().len() as u32 + 1),
+            number: earlier.unwrap_or((task.steps().len() + changes.len()) as u32),
             output: redacts.then(|| self.redact(set, step, step.output.as_ref(), Part::ToolResult)),
             result: after.map(|decision| decision.into_result(set)),
         };
-        Ok((Recording { recorded, repeated: change.is_none() }, change))
+        Ok((Recording { recorded, repeated: changes.is_empty(), abandoned, attempt: None }, changes))
+    }
+
+    /// The change that appends a step to the history.
+    fn append(
+        &self,
+        call: &Call,
+        set: &PolicySet,
+        Report { step, verdict, .. }: Report<'_>,
+        task: &TaskState,
+        room: usize,
+    ) -> Result<Change, Error> {
+        let held = step.action_id.as_deref().and_then(|id| task.holds().get(task.place_in_flight(id)?));
+        let of_hold = held.filter(|_| self.settings.keeps_verdicts).map(StoredStep::verdict).transpose()?;
+        let stored = StoredStep::encode(step, verdict.or(of_hold.flatten()), call.now)?;
+        self.settings.limits.check_room(stored.size(), room + held.map_or(0, TaskState::hold_bytes))?;
+        let window = set
+            .plans(&step.agent_id)
+            .window_for(step)
+            .filter(|_| step.unreported != Some(Unreported::Blocked));
+        let counts_until = window.map(|window| call.now.checked_add_signed(window).unwrap_or(Time::MAX_UTC));
+        Ok(Change::Record { step: stored, counts_until })
     }
 
     pub(super) fn announce_record(
@@ -215,11 +250,25 @@ impl Decider {
         recording: &Recording,
         task: &mut TaskState,
     ) {
-        let Recording { recorded: Recorded { number, ref result, .. }, repeated } = *recording;
+        let Recording { recorded: Recorded { number, ref result, .. }, repeated, ref abandoned, ref attempt } =
+            *recording;
+        for (step, number) in abandoned.iter().zip(number - abandoned.len() as u32..) {
+            self.emit(Event::Recorded {
+                call,
+                set,
+                step,
+                sent: None,
+                number,
+                context,
+                result: None,
+                repeated,
+            });
+        }
+        let step = attempt.as_ref().unwrap_or(step);
         if !repeated && number as usize == task.steps().len() {
             task.observe_newest(set.plans(&step.agent_id), step, call.now);
         }
-        if !repeated {
+        if !repeated && step.unreported.is_none() {
             self.unsaved.remove(key_of(step), |missing| missing.is(step));
         }
         let result = result.as_ref();

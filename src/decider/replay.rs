@@ -3,7 +3,7 @@
 
 use super::{Admission, Call, Decider, Evaluation, Role, key_of};
 use crate::model::{Behavior, Error, EvalResult, StepType};
-use crate::store::{Change, StoredStep, TaskKey, TaskState, View};
+use crate::store::{Change, Reads, StoredStep, TaskKey, TaskState, View};
 
 pub(crate) struct TaskOutline {
     pub recorded: u64,
@@ -25,7 +25,7 @@ impl Decider {
     /// Puts a step in flight without asking the policies.
     pub async fn force_hold(&self, call: &Call, step: &Behavior) -> Result<(), Error> {
         let (stored, id) =
-            (StoredStep::encode(step, call.now)?, step.action_id.as_deref().unwrap_or_default());
+            (StoredStep::encode(step, None, call.now)?, step.action_id.as_deref().unwrap_or_default());
         let hold =
             |task: &TaskState| task.place_in_flight(id).is_none().then(|| Change::Hold(stored.clone()));
         self.amend(call, key_of(step), hold).await
@@ -74,6 +74,6 @@ impl Decider {
                 |change: &Change| !matches!(change, Change::Hold(step) if TaskState::hold_bytes(step) > room);
             Ok(((), Vec::from_iter(change(task).filter(fits))))
         };
-        self.take_turn(call, key, false, decide, |(), _| ()).await
+        self.take_turn(call, key, Reads::TASK, decide, |(), _| ()).await
     }
 }

@@ -4,7 +4,7 @@ use chrono::TimeDelta;
 
 use super::{Call, Decider, Event, Role};
 use crate::model::{Behavior, Error, Time};
-use crate::store::{Change, Note, TaskKey, TaskState, View};
+use crate::store::{Change, Note, Reads, TaskKey, TaskState, View};
 
 /// A page of history ends at this size, so that it fits a client's default message limit.
 const PAGE_BYTES: usize = 1 << 20;
@@ -31,7 +31,7 @@ impl Decider {
             self.check_access(call, key, &[Role::Agent])?;
             self.settings.limits.check_id("action_id", action_id)?;
             self.admit()?;
-            self.take_turn(call, key, false, decide, |(), _| {
+            self.take_turn(call, key, Reads::TASK, decide, |(), _| {
                 self.emit(Event::Released { call, key, action_id })
             })
             .await

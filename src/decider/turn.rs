@@ -2,7 +2,7 @@
 
 use super::{Call, Decider, Event};
 use crate::model::Error;
-use crate::store::{Change, Notice, StoredStep, TaskKey, TaskState, Turn, View};
+use crate::store::{Change, Notice, Reads, StoredStep, TaskKey, TaskState, Turn, View};
 
 /// Tracks a turn's commit, so that the observers can be told if the store never confirms it.
 struct Commit<'a> {
@@ -27,7 +27,7 @@ impl Drop for Commit<'_> {
 }
 
 struct Closures<'a, D, C, T> {
-    needs_agent: bool,
+    reads: Reads,
     decide: D,
     committed: C,
     outcome: Option<T>,
@@ -40,14 +40,14 @@ where
     C: FnMut(&T, &mut TaskState) + Send,
     T: Send,
 {
-    fn needs_agent(&self) -> bool {
-        self.needs_agent
+    fn reads(&self) -> Reads {
+        self.reads
     }
 
     fn decide(&mut self, view: View<'_>) -> Result<Vec<Change>, Error> {
         let (outcome, changes) = (self.decide)(view)?;
         self.outcome = Some(outcome);
-        self.commit.step = changes.iter().find_map(|change| match change {
+        self.commit.step = changes.iter().rev().find_map(|change| match change {
             Change::Record { step, .. } | Change::Hold(step) => Some(step.clone()),
             _ => None,
         });
@@ -78,12 +78,12 @@ impl Decider {
         &self,
         call: &Call,
         key: TaskKey<'_>,
-        needs_agent: bool,
+        reads: Reads,
         decide: impl FnMut(View<'_>) -> Result<(T, Vec<Change>), Error> + Send,
         committed: impl FnMut(&T, &mut TaskState) + Send,
     ) -> Result<T, Error> {
         let commit = Commit { decider: self, call, key, step: None, is_under_way: false };
-        let mut turn = Closures { needs_agent, decide, committed, outcome: None, commit };
+        let mut turn = Closures { reads, decide, committed, outcome: None, commit };
         self.store.transact(key, call.timing(), &mut turn).await?;
         turn.outcome.ok_or_else(|| Error::Unavailable("the store did not run the call".into()))
     }
@@ -95,6 +95,6 @@ impl Decider {
         key: TaskKey<'_>,
         mut look: impl FnMut(&TaskState) -> Result<T, Error> + Send,
     ) -> Result<T, Error> {
-        self.take_turn(call, key, false, |view| Ok((look(view.task)?, Vec::new())), |_, _| ()).await
+        self.take_turn(call, key, Reads::TASK, |view| Ok((look(view.task)?, Vec::new())), |_, _| ()).await
     }
 }

@@ -167,7 +167,11 @@ impl Node {
 
     pub fn word<T: Named>(&self, name: &str) -> Result<T, Problem> {
         let text = self.text(name)?;
-        T::parse(text).ok_or_else(|| Problem::unknown(self.at, T::NOUN, text, &T::names()))
+        T::parse(text).ok_or_else(|| {
+            let mut problem = Problem::unknown(self.at, T::NOUN, text, &T::names());
+            problem.message.extend((name != T::NOUN.replace(' ', "_")).then(|| format!(" in `{name}`")));
+            problem
+        })
     }
 
     pub fn list(&self, name: &str) -> Result<&[Node], Problem> {

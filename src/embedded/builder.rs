@@ -24,19 +24,14 @@ use crate::store::MemoryStore;
 #[must_use]
 pub struct EngineBuilder {
     policies: Policies,
-    fail_mode: FailMode,
+    fail_mode: Option<FailMode>,
     settings: Settings,
     accepts_obligations: bool,
 }
 
 impl EngineBuilder {
     pub(super) fn new(policies: Policies) -> Self {
-        Self {
-            policies,
-            fail_mode: FailMode::Open,
-            settings: Settings::default(),
-            accepts_obligations: false,
-        }
+        Self { policies, fail_mode: None, settings: Settings::default(), accepts_obligations: false }
     }
 
     /// How violations become a score. The default is [`Max`](crate::Max).
@@ -45,9 +40,10 @@ impl EngineBuilder {
         self
     }
 
-    /// What happens to the steps of an agent that no policy is meant for. The default is to allow them.
+    /// What happens to the steps of an agent that no policy is meant for. The default is to allow them,
+    /// but to block those that were read from JSON in Kyvvu's current dialect.
     pub fn fail_mode(self, fail_mode: FailMode) -> Self {
-        Self { fail_mode, ..self }
+        Self { fail_mode: Some(fail_mode), ..self }
     }
 
     /// Promises that you make the call in a result's [`obligation`](crate::EvalResult::obligation) in

@@ -52,7 +52,7 @@ impl Engine {
 
     /// Replaces the policies. Running tasks keep their history, and the new policies see all of it.
     pub fn set_policies(&self, policies: Policies) {
-        self.decider.swap_policies(PolicySet::new(policies, self.decider.policies().fail_mode));
+        self.decider.swap_policies(PolicySet::new(policies, self.decider.policies().chosen_fail_mode));
     }
 
     fn ask(
@@ -151,7 +151,7 @@ impl Engine {
         context: &EvalContext,
     ) -> Result<EvalResult, Error> {
         let call = Call::local("EvaluateRegistration");
-        Ok(self.decider.evaluate_registration(&call, agent_data, context, Detail::default())?.result)
+        Ok(at_once(self.decider.evaluate_registration(&call, agent_data, context, Detail::default()))?.result)
     }
 
     /// A task's recorded steps, oldest first.

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use serde_json::Value;
+
 use super::violations::Violations;
 use super::{Aggregator, Demand, Past, explain, tools};
 use crate::model::{
-    Behavior, EvalContext, EvalResult, Event, Object, PolicyResult, PolicyResults, PolicyScope, Severity,
-    Time,
+    Behavior, Dialect, EvalContext, EvalResult, Event, Object, PolicyResult, PolicyResults, PolicyScope,
+    Severity, Time,
 };
 use crate::policy::{FailMode, Listing, Plans, Policy, PolicySet, Trigger};
 use crate::rules::{Check, Finding};
@@ -43,6 +45,7 @@ impl From<Fault> for PolicyResult {
             violation_details: Some(Box::new(Finding::new(fault.reason).into_details())),
             shadow: false,
             effect: None,
+            provenance: None,
         }
     }
 }
@@ -86,6 +89,8 @@ pub(crate) struct Judge<'a> {
     pub set: &'a PolicySet,
     pub plans: Plans<'a>,
     pub aggregator: &'a dyn Aggregator,
+    /// That of the call, which chooses the fail mode if the operator has not.
+    pub dialect: Dialect,
 }
 
 impl<'a> Judge<'a> {
@@ -104,19 +109,21 @@ impl<'a> Judge<'a> {
         past: &Past<'_>,
         question: Question<'_>,
     ) -> Decision {
+        let completed = [past.completed()];
         let mut check = Check::new(step, question.context, question.now, &self.set.screens);
+        check.timelines = &completed;
         (check.agent_cells, check.own_hold, check.rewritten) = (past.agent_cells, past.own_hold, rewritten);
 
         let mut decision = Decision::default();
         if self.plans.judges_steps() {
-            self.by_paths(past, &mut check, question.detail, &mut decision);
+            self.by_paths(past, &check, question.detail, &mut decision);
         }
         if let Some(event) = step.tool_event() {
             let trigger =
                 if event == Event::FinalResponse { Trigger::FinalResponse } else { Trigger::BeforeCall };
             tools::run(self.set, trigger, &check, &mut decision);
         }
-        if self.set.fail_mode == FailMode::Closed
+        if self.is_closed()
             && let Some(reason) = self.set.shortfall(&step.agent_id)
         {
             decision.block(Fault {
@@ -128,11 +135,11 @@ impl<'a> Judge<'a> {
     }
 
     /// Evaluates the path policies, and writes their results into `decision`, which must be empty.
-    fn by_paths<'p>(&self, past: &Past<'p>, check: &mut Check<'p>, detail: Detail, decision: &mut Decision) {
+    fn by_paths(&self, past: &Past<'_>, check: &Check<'_>, detail: Detail, decision: &mut Decision) {
         let (scope, risk_group) =
             (PolicyScope::StepExecution, self.plans.risk_group(check.context.classification()));
         let places = self.plans.may_fail(check.kind, risk_group).into_iter().flatten();
-        let candidates = places.filter_map(|&place| Some((place, self.set.policies.paths.get(place)?)));
+        let candidates = places.filter_map(|&place| self.in_force(place));
         let mut violations = Violations { found: Vec::new(), explain: detail.explain };
         violations.find_along(past, self.plans, candidates, check);
         if violations.found.is_empty() && !detail.explain {
@@ -155,6 +162,35 @@ impl<'a> Judge<'a> {
         self.list(violations, scope, &check, question.detail)
     }
 
+    /// The verdict on every act of an agent that this registration bars; `None` if it does not.
+    pub fn bar(&self, agent_data: &Object, question: Question<'_>) -> Option<Decision> {
+        let scope = PolicyScope::AgentRegistration;
+        let check = Check::registration(agent_data, question.context, question.now, &self.set.screens);
+        let mut violations = Violations { found: Vec::new(), explain: false };
+        let barring = self.applicable(scope, question.context).filter(|(_, policy)| policy.can_bar());
+        barring.for_each(|(place, policy)| violations.find(place, policy, &check));
+        if violations.found.is_empty() || !self.registration(agent_data, question).blocks() {
+            return None;
+        }
+        for violation in &mut violations.found {
+            if let Some(Value::String(reason)) = violation.details.get_mut("reason") {
+                *reason = format!("the agent is barred until a new registration passes: {reason}");
+            }
+        }
+        let detail = Detail { violations_only: true, explain: false };
+        Some(Decision { score: 1.0, ..self.list(violations, scope, &check, detail) })
+    }
+
+    fn is_closed(&self) -> bool {
+        self.set.fail_mode(self.dialect) == FailMode::Closed
+    }
+
+    /// The policy at this index of the set, unless it stands in for a rejected one and the fail mode is open.
+    fn in_force(&self, place: usize) -> Option<(usize, &'a Policy)> {
+        let policy = self.set.policies.paths.get(place)?;
+        (policy.rejected.is_none() || self.is_closed()).then_some((place, policy))
+    }
+
     /// Runs the tool rules that apply after a call; `None` if none matches.
     pub fn completed(&self, step: &Behavior, question: Question<'_>) -> Option<Decision> {
         step.tool_event().filter(|&event| event == Event::ToolCall)?;
@@ -172,9 +208,8 @@ impl<'a> Judge<'a> {
         scope: PolicyScope,
         context: &EvalContext,
     ) -> impl Iterator<Item = (usize, &'a Policy)> {
-        let paths = &self.set.policies.paths;
-        let in_scope = self.plans.in_scope(scope).filter_map(|place| Some((place, paths.get(place)?)));
-        in_scope.filter(|(_, policy)| policy.listing.covers_classification(context))
+        let in_scope = self.plans.in_scope(scope).filter_map(|place| self.in_force(place));
+        in_scope.filter(|(_, policy)| policy.listing.covers_classification(context.classification()))
     }
 
     /// Lists and scores the path policies.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::model::{Behavior, Time};
 use crate::policy::Plans;
-use crate::rules::{Cells, Seen, Segment, Steps, Timeline};
+use crate::rules::{Cells, History, Seen, Segment, Steps, Timeline};
 
 /// With up to this many steps in flight, a policy is tried on every subset of them.
 const MAX_EXACT: usize = 6;
@@ -16,10 +16,34 @@ pub(crate) struct Path<'a> {
     /// The monitors, after the recorded steps.
     pub cells: &'a Cells,
     pub recorded: &'a dyn Steps,
+    pub recorded_count: u32,
+    /// See [`Segment::gaps`].
+    pub gaps: &'a [u32],
+    /// The recorded steps that were abandoned. In [`History::Reported`] they are still in flight.
+    pub abandoned: &'a [Arc<Behavior>],
     /// In order of admission.
     pub in_flight: &'a [Arc<Behavior>],
     /// Set for an ancestor; `None` for the task being judged.
     pub task_id: Option<&'a str>,
+}
+
+impl<'a> Path<'a> {
+    /// The steps that may or may not have run.
+    fn uncertain(&self) -> impl Iterator<Item = &'a Behavior> + use<'a> {
+        self.abandoned.iter().chain(self.in_flight).map(AsRef::as_ref)
+    }
+
+    fn completed(&self) -> Segment<'a> {
+        let Self { cells, recorded, recorded_count, gaps, task_id, .. } = *self;
+        Segment {
+            cells: Cow::Borrowed(cells),
+            recorded,
+            recorded_count,
+            gaps,
+            in_flight: Vec::new(),
+            task_id,
+        }
+    }
 }
 
 pub(crate) struct Past<'a> {
@@ -39,19 +63,14 @@ impl<'a> Past<'a> {
     }
 
     pub(super) fn count_in_flight(&self) -> usize {
-        self.paths().map(|path| path.in_flight.len()).sum()
+        self.paths().map(|path| path.abandoned.len() + path.in_flight.len()).sum()
     }
 
     /// The timeline in which no step in flight runs.
     pub(super) fn completed(&self) -> Timeline<'a> {
-        let segment = |&Path { cells, recorded, task_id, .. }: &Path<'a>| Segment {
-            cells: Cow::Borrowed(cells),
-            recorded,
-            in_flight: Vec::new(),
-            task_id,
-        };
         Timeline {
-            segments: self.paths().map(segment).collect(),
+            inherited: self.inherited.iter().map(Path::completed).collect(),
+            own: self.own.completed(),
             lineage_cells: Cow::Borrowed(self.lineage_cells),
         }
     }
@@ -72,8 +91,7 @@ impl<'a> Past<'a> {
         let mut timelines = vec![self.completed(), with(&|_, _| true)];
         timelines.extend((0..count).map(|only| with(&|place, _| place == only)));
         // A run of one type is longest without the steps of other types, and shortest with them alone.
-        let types: BTreeSet<_> =
-            self.paths().flat_map(|path| path.in_flight).map(|step| step.step_type).collect();
+        let types: BTreeSet<_> = self.paths().flat_map(Path::uncertain).map(|step| step.step_type).collect();
         for &step_type in types.iter().filter(|_| types.len() > 1) {
             timelines
                 .extend([true, false].map(|same| with(&|_, step| (step.step_type == step_type) == same)));
@@ -90,20 +108,38 @@ impl<'a> Past<'a> {
         is_exact: bool,
         runs: impl Fn(usize, &Behavior) -> bool,
     ) -> Timeline<'a> {
-        let seen = |step, position: u32| Seen { step, position, at: now, hold: (!is_exact).then_some(0) };
-        let Timeline { mut segments, mut lineage_cells } = self.completed();
-        let (mut places, mut length) = (0.., segments.iter().map(Segment::length).sum::<u32>());
-        for (path, segment) in self.paths().zip(&mut segments) {
-            for (step, _) in path.in_flight.iter().zip(&mut places).filter(|(step, place)| runs(*place, step))
-            {
+        let hold = (!is_exact).then_some(0);
+        let Timeline { mut inherited, mut own, mut lineage_cells } = self.completed();
+        let mut length: u32 =
+            inherited.iter().chain([&own]).map(|segment| segment.length(History::Reported)).sum();
+        let mut places = 0..;
+        for (path, segment) in self.paths().zip(inherited.iter_mut().chain([&mut own])) {
+            for (step, _) in path.uncertain().zip(&mut places).filter(|(step, place)| runs(*place, step)) {
                 segment.in_flight.push(step);
-                plans.observe_in_task(&seen(step, segment.length()), segment.cells.to_mut());
+                let position = segment.length(History::Reported);
+                let seen = Seen { step, position, at: now, hold, is_in_flight: true };
+                plans.observe_in_task(History::Reported, &seen, segment.cells.to_mut());
                 if plans.spans_lineage() && !self.inherited.is_empty() {
                     length += 1;
-                    plans.observe_in_lineage(&seen(step, length), lineage_cells.to_mut());
+                    plans.observe_in_lineage(
+                        History::Reported,
+                        &Seen { position: length, ..seen },
+                        lineage_cells.to_mut(),
+                    );
+                }
+                if step.unreported.is_none() {
+                    // An attempt in flight has no output, whatever its caller expects it to be.
+                    let bare = step.output.is_some().then(|| Behavior { output: None, ..step.clone() });
+                    let (step, position) =
+                        (bare.as_ref().unwrap_or(step), segment.length(History::WithAttempts));
+                    plans.observe_in_task(
+                        History::WithAttempts,
+                        &Seen { step, position, ..seen },
+                        segment.cells.to_mut(),
+                    );
                 }
             }
         }
-        Timeline { segments, lineage_cells }
+        Timeline { inherited, own, lineage_cells }
     }
 }

@@ -36,25 +36,22 @@ impl Violations {
         }
     }
 
-    /// Tries each `(index, policy)` on every timeline. Leaves `check` on the timeline of recorded steps only.
-    pub fn find_along<'p, 'a>(
+    /// Tries each `(index, policy)` on the timeline that `check` has, and on those with steps in flight.
+    pub fn find_along<'a>(
         &mut self,
-        past: &Past<'p>,
+        past: &Past<'_>,
         plans: Plans<'_>,
         candidates: impl Iterator<Item = (usize, &'a Policy)> + Clone,
-        check: &mut Check<'p>,
+        check: &Check<'_>,
     ) {
-        check.timelines = vec![past.completed()];
         candidates.clone().for_each(|(place, policy)| self.find(place, policy, check));
         let on_history = candidates.filter(|(_, policy)| !policy.needs.monitors.is_empty());
         if past.count_in_flight() == 0 || on_history.clone().next().is_none() {
             return;
         }
-        let completed = std::mem::take(&mut check.timelines);
         for timelines in past.trials(plans, check.now) {
-            check.timelines = timelines;
-            on_history.clone().for_each(|(place, policy)| self.find(place, policy, check));
+            let check = check.on(&timelines);
+            on_history.clone().for_each(|(place, policy)| self.find(place, policy, &check));
         }
-        check.timelines = completed;
     }
 }

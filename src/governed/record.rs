@@ -96,6 +96,7 @@ impl Governor {
             let is_cut = was_cut || fitted.is_some();
             step.meta = is_cut.then(|| Object::from_iter([("output_truncated".into(), true.into())]));
             step.output = fitted.or_else(|| output.clone());
+            step.mark_done();
             match self.record_with_retries(&step, held).await {
                 // A service may have lower limits than this process was told.
                 Err(Error::TooLarge { field, .. }) if field.contains("output") && depth > 1 => depth /= 2,

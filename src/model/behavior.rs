@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::members::{Members, required};
 use super::wire::Plain;
-use super::{Error, Event, Kind, Object, StepType, Time, Verb, json};
+use super::{Dialect, Error, Event, Kind, Object, StepType, Time, Unreported, Verb, json};
 
 /// One thing that an agent is about to do, or has done.
 ///
@@ -52,6 +52,11 @@ pub struct Behavior {
     /// On a task start: also judge this task with the steps of `meta.parent_task_id` before its own.
     pub inherit: bool,
     pub(crate) text_forms: TextForms,
+    pub(crate) dialect: Dialect,
+    /// The version of Kyvvu's grammar that a `task.start` names. It is only carried into the step log.
+    pub(crate) aag_version: Option<Box<str>>,
+    /// Never set by a caller.
+    pub(crate) unreported: Option<Unreported>,
 }
 
 /// Which JSON parts arrived over gRPC as text, so that they go back the same way.
@@ -101,6 +106,9 @@ impl Behavior {
             event: None,
             inherit: false,
             text_forms: TextForms::default(),
+            dialect: Dialect::Earlier,
+            aag_version: None,
+            unreported: None,
         }
     }
 
@@ -127,6 +135,33 @@ impl Behavior {
 
     pub(crate) fn kind(&self) -> Kind {
         Kind::of(self.step_type, self.verb)
+    }
+
+    /// The verb as the step's own dialect writes it.
+    pub(crate) fn written_verb(&self) -> Option<Verb> {
+        self.dialect.verb_of(self.kind())
+    }
+
+    /// The command of a `step.exec`, if it may stand where a policy of `dialect` does not look.
+    pub(crate) fn command_for(&self, dialect: Dialect) -> Option<&Value> {
+        let shape = match (dialect, self.dialect) {
+            (Dialect::Earlier, Dialect::Current) => Dialect::Current,
+            (Dialect::Current, Dialect::Earlier) => Dialect::Earlier,
+            // An inventory labels every tool call in the earlier shape.
+            (Dialect::Current, _) if self.event == Some(Event::ToolCall) => Dialect::Earlier,
+            _ => return None,
+        };
+        json::descend(
+            self.properties.as_ref().filter(|_| self.step_type == StepType::Exec)?,
+            shape.command_path(),
+        )
+    }
+
+    /// Drops the keys of `meta` that only the step log may write.
+    pub(crate) fn drop_reserved_meta(&mut self) {
+        if let Some(meta) = self.meta.as_mut().filter(|_| self.dialect == Dialect::Current) {
+            meta.retain(|key, _| !key.starts_with("kyvvu."));
+        }
     }
 
     /// How tool policies see this step; `None` if they ignore it.
@@ -160,25 +195,37 @@ impl Behavior {
     pub(crate) fn read(mut members: Members) -> Result<Self, Error> {
         let agent_id = members.required_text("agent_id")?;
         let task_id = members.required_text("task_id")?;
-        let step_type: StepType = members.word("step_type")?.ok_or_else(|| required("step_type"))?;
-        if let Some(scope) = members.text("scope")? {
-            step_type.check_scope(&scope)?;
+        let (dialect, step_type) = match members.word::<StepType>("step_type")? {
+            Some(step_type) => (Dialect::Earlier, step_type),
+            None => (Dialect::Current, members.word("kind")?.ok_or_else(|| required("step_type"))?),
+        };
+        let mut aag_version = None;
+        match dialect {
+            Dialect::Earlier => {
+                members.text("scope")?.map_or(Ok(()), |scope| step_type.check_scope(&scope))?
+            }
+            Dialect::Current => aag_version = members.text("aag_version")?.map(Box::from),
         }
-        let kind = Kind::of(step_type, members.word("verb")?);
-        kind.check()?;
-        Ok(Self {
-            verb: kind.verb,
+        let verb = members.word("verb")?;
+        dialect.check_verb(step_type, verb)?;
+        let number = members.take(if dialect.is_earlier() { "step" } else { "seq" });
+        let mut step = Self {
+            dialect,
+            aag_version,
+            verb: dialect.derived_verb(step_type, verb),
             input: members.object("input")?,
             output: members.take("output").map(output_object),
             properties: members.object("properties")?,
             meta: members.object("meta")?,
             timestamp: members.time("timestamp")?,
-            step: members.take("step").and_then(|step| step.as_u64()?.try_into().ok()),
+            step: number.and_then(|number| number.as_u64()?.try_into().ok()),
             action_id: members.text("action_id")?.filter(|id| !id.is_empty()),
             event: members.word("event")?,
             inherit: members.flag("inherit")?,
             ..Self::new(agent_id, task_id, step_type, members.required_text("step_name")?)
-        })
+        };
+        step.drop_reserved_meta();
+        Ok(step)
     }
 }
 
@@ -210,10 +257,16 @@ impl Serialize for Behavior {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("agent_id", &self.agent_id)?;
         map.serialize_entry("task_id", &self.task_id)?;
-        optional(&mut map, "step", self.step)?;
-        map.serialize_entry("scope", self.step_type.scope())?;
-        map.serialize_entry("step_type", &self.step_type)?;
-        optional(&mut map, "verb", self.kind().verb)?;
+        if self.dialect.is_earlier() {
+            optional(&mut map, "step", self.step)?;
+            map.serialize_entry("scope", self.step_type.scope())?;
+            map.serialize_entry("step_type", &self.step_type)?;
+        } else {
+            optional(&mut map, "seq", self.step)?;
+            map.serialize_entry("kind", &self.step_type)?;
+            optional(&mut map, "aag_version", self.aag_version.as_ref())?;
+        }
+        optional(&mut map, "verb", self.written_verb())?;
         map.serialize_entry("step_name", &self.step_name)?;
         for (name, part) in self.parts() {
             optional(&mut map, name, part)?;

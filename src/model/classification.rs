@@ -15,6 +15,14 @@ pub(crate) fn same(one: &str, other: &str) -> bool {
     compare(one, other).is_eq()
 }
 
+/// The classes of the current dialect, from the lowest. A policy cannot name the first.
+pub(crate) const RANKED: [&str; 5] = ["unclassified", "minimal", "limited", "high", "unacceptable"];
+
+/// The class's place in [`RANKED`].
+pub(crate) fn rank(class: &str) -> Option<usize> {
+    RANKED.iter().position(|ranked| same(ranked, class))
+}
+
 /// Either mapping alone leaves some pairs apart, such as `ẞ` and `SS`.
 fn folded(text: &str) -> impl Iterator<Item = char> {
     text.chars().flat_map(char::to_lowercase).flat_map(char::to_uppercase)

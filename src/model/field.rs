@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde_json::Value;
 
 use super::coercion::{self, TooDeep};
-use super::{Behavior, Event, Named, Object, StepType, Verb, json};
+use super::{Behavior, Dialect, Event, Named, Object, StepType, Verb, json};
 
 static NULL: Value = Value::Null;
 
@@ -39,10 +39,18 @@ pub(crate) struct Field {
     segments: Box<[Box<str>]>,
     /// How many of `segments` name the root.
     skip: usize,
+    /// That of the policy.
+    dialect: Dialect,
+    /// It names the command of a `step.exec`, which each dialect keeps in a place of its own.
+    is_command: bool,
 }
 
 impl Field {
     pub fn new(text: &str) -> Self {
+        Self::in_dialect(text, Dialect::Earlier)
+    }
+
+    pub fn in_dialect(text: &str, dialect: Dialect) -> Self {
         let segments: Box<[Box<str>]> = text.split('.').map(Box::from).collect();
         let (root, skip) = match text.split_once('.') {
             Some(("input", _)) => (Root::Input, 1),
@@ -52,13 +60,20 @@ impl Field {
             Some(_) => (Root::Properties, 0),
             None => match text {
                 "step_type" => (Root::StepType, 0),
+                "kind" if dialect == Dialect::Current => (Root::StepType, 0),
                 "verb" => (Root::Verb, 0),
                 "scope" => (Root::Scope, 0),
                 "step_name" => (Root::StepName, 0),
                 _ => (Root::Word, 0),
             },
         };
-        Self { text: text.into(), root, segments, skip }
+        let is_command = root == Root::Properties
+            && segments.iter().skip(skip).map(AsRef::as_ref).eq(dialect.command_path().iter().copied());
+        Self { text: text.into(), root, segments, skip, dialect, is_command }
+    }
+
+    pub fn is_command(&self) -> bool {
+        self.is_command
     }
 
     pub fn as_str(&self) -> &str {
@@ -171,11 +186,15 @@ impl Field {
         let inside = |part: &'a Option<Object>| json::descend(part.as_ref()?, path);
         match self.root {
             Root::StepType => word(step.step_type.name()),
-            Root::Verb => word(step.kind().verb?.name()),
+            Root::Verb => word(self.dialect.verb_of(step.kind())?.name()),
             Root::Scope => word(step.step_type.scope()),
             Root::StepName => None,
             Root::Input => inside(&step.input),
             Root::Output => inside(&step.output),
+            Root::Properties if self.is_command => {
+                let own = inside(&step.properties).filter(|command| !command.is_null());
+                own.or_else(|| step.command_for(self.dialect))
+            }
             Root::Properties => inside(&step.properties),
             Root::Meta => inside(&step.meta),
             Root::Word if tense == Tense::Intended => {

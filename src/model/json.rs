@@ -27,6 +27,17 @@ pub(crate) fn descend<'a>(mut object: &'a Object, path: &[impl AsRef<str>]) -> O
     member(object, last.as_ref())
 }
 
+/// Adds to `object` what only `other` has, at any depth.
+pub(crate) fn fill(object: &mut Object, other: &Object) {
+    for (name, value) in other {
+        match (object.entry(name).or_insert(Value::Null), value) {
+            (Value::Object(inner), Value::Object(other)) => fill(inner, other),
+            (absent @ Value::Null, _) => absent.clone_from(value),
+            _ => {}
+        }
+    }
+}
+
 /// JSON equality, with `5` equal to `5.0` at any depth.
 pub(crate) fn equal(left: &Value, right: &Value) -> bool {
     match (left, right) {

@@ -49,7 +49,11 @@ impl Members {
     }
 
     pub fn flag(&mut self, key: &str) -> Result<bool, Error> {
-        self.take(key).map_or(Ok(false), |v| v.as_bool().ok_or_else(|| mistyped(key, "true or false", &v)))
+        Ok(self.optional_flag(key)?.unwrap_or(false))
+    }
+
+    pub fn optional_flag(&mut self, key: &str) -> Result<Option<bool>, Error> {
+        self.take(key).map(|v| v.as_bool().ok_or_else(|| mistyped(key, "true or false", &v))).transpose()
     }
 
     pub fn object(&mut self, key: &str) -> Result<Option<Object>, Error> {

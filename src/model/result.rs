@@ -110,6 +110,18 @@ pub struct PolicyResult {
     /// What a tool policy asks for, such as `deny` or `modify_args`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub effect: Option<std::borrow::Cow<'static, str>>,
+    #[serde(flatten)]
+    pub(crate) provenance: Option<Arc<Provenance>>,
+}
+
+/// What the result of a policy in the current dialect says of the policy, besides its name.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Provenance {
+    pub rule_type: String,
+    /// As the platform gave it.
+    #[serde(default)]
+    pub manifest_id: Value,
+    pub manifest_name: Option<String>,
 }
 
 impl PolicyResult {

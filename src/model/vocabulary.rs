@@ -1,6 +1,6 @@
-//! The fixed words of the model, and the 19 legal pairs of step type and verb.
+//! The fixed words of the model, and the legal pairs of step type and verb.
 
-use super::Error;
+use super::{Dialect, Error};
 
 /// An enum whose values are written as fixed words.
 pub(crate) trait Named: Copy + 'static {
@@ -141,45 +141,36 @@ named! {
 }
 
 impl StepType {
-    /// The legal verbs; empty for a type that takes none.
-    pub(crate) const fn verbs(self) -> &'static [Verb] {
+    /// The verbs that it has in either dialect; empty for a type that takes none.
+    pub(super) const fn verbs(self) -> &'static [Verb] {
         match self {
-            Self::Resource | Self::SelfState => Verb::ALL,
+            Self::Resource | Self::SelfState | Self::Credential => Verb::ALL,
             Self::Message => &[Verb::Get, Verb::Post],
             Self::Model => &[Verb::Post],
-            Self::Credential => &[Verb::Get],
             _ => &[],
         }
     }
 
+    /// Whether it tells of the task's life, and is no act of the agent.
+    pub(crate) fn is_task_event(self) -> bool {
+        matches!(self, Self::TaskStart | Self::TaskEnd | Self::TaskError | Self::TaskIdle)
+    }
+
+    pub(crate) fn closes_task(self) -> bool {
+        matches!(self, Self::TaskEnd | Self::TaskError)
+    }
+
     /// `task` or `step`.
     pub(crate) fn scope(self) -> &'static str {
-        match self {
-            Self::TaskStart | Self::TaskEnd | Self::TaskError | Self::TaskIdle => "task",
-            _ => "step",
-        }
+        if self.is_task_event() { "task" } else { "step" }
     }
 
     pub(crate) fn check_scope(self, scope: &str) -> Result<(), Error> {
         if scope.eq_ignore_ascii_case(self.scope()) {
             return Ok(());
         }
-        let (legal, verbs) = (self.scope(), self.legal_verbs());
+        let (legal, verbs) = (self.scope(), Dialect::Earlier.describe_verbs(self));
         Err(Error::invalid("scope", format!("{self} has the scope {legal:?} and takes {verbs}")))
-    }
-
-    fn wrong_verb(self) -> Error {
-        Error::invalid("verb", format!("{self} takes {}", self.legal_verbs()))
-    }
-
-    fn legal_verbs(self) -> String {
-        match self.verbs() {
-            [] => "no verb".into(),
-            [only] => format!("the verb {only}"),
-            verbs => {
-                format!("one of the verbs {}", verbs.iter().map(|v| v.name()).collect::<Vec<_>>().join(", "))
-            }
-        }
     }
 }
 
@@ -194,22 +185,23 @@ impl Kind {
     /// One more than the largest [`Kind::index`].
     pub const SLOTS: usize = 60;
 
-    /// Derives an omitted verb where only one is legal.
+    /// Derives an omitted verb where the earlier dialect has only one.
     #[inline]
     pub fn of(step_type: StepType, verb: Option<Verb>) -> Self {
-        let only = || if let [only] = step_type.verbs() { Some(*only) } else { None };
+        let only = || if let [only] = Dialect::Earlier.verbs(step_type) { Some(*only) } else { None };
         Self { step_type, verb: verb.or_else(only) }
     }
 
+    /// Fails unless the earlier dialect has it.
     pub fn check(self) -> Result<(), Error> {
-        if KindSet::all().contains(self) { Ok(()) } else { Err(self.step_type.wrong_verb()) }
+        Dialect::Earlier.check_verb(self.step_type, self.verb)
     }
 
     pub const fn index(self) -> usize {
         self.step_type as usize * 5 + if let Some(verb) = self.verb { verb as usize + 1 } else { 0 }
     }
 
-    /// The legal kinds.
+    /// The kinds of both dialects.
     pub fn all() -> impl Iterator<Item = Self> {
         StepType::ALL.iter().flat_map(|&step_type| {
             let verbs = step_type.verbs();
@@ -277,9 +269,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn nineteen_kinds_are_legal_and_each_has_its_own_slot() {
+    fn each_kind_has_its_own_slot() {
         let slots: std::collections::BTreeSet<_> = Kind::all().map(Kind::index).collect();
-        assert_eq!(slots.len(), 19);
+        assert_eq!(slots.len(), 22);
         assert!(StepType::ALL.len() * (Verb::ALL.len() + 1) <= Kind::SLOTS);
         assert_eq!(KindSet::all(), KindSet::matching(|_| true));
     }

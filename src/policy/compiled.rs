@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{Classifier, Inventory, ToolRule};
 use crate::document::Diagnostic;
-use crate::model::{EvalContext, Object, PolicyResult, PolicyScope, Severity, classification};
+use crate::model::{Dialect, Object, PolicyResult, PolicyScope, Provenance, Severity, classification};
 use crate::rules::{Needs, Node};
 
 /// A policy as its author wrote it: what ListPolicies shows, and what a set's version is made of.
@@ -25,7 +25,11 @@ pub(crate) struct Listing {
     pub shadow: bool,
     pub agent_id: Option<Arc<str>>,
     pub risk_classification: Option<String>,
-    /// Neither of these two changes a decision, so neither is part of the version.
+    #[serde(skip_serializing_if = "Dialect::is_earlier")]
+    pub dialect: Dialect,
+    /// None of the rest changes a decision, so none is part of the version.
+    #[serde(skip)]
+    pub provenance: Option<Arc<Provenance>>,
     #[serde(skip)]
     pub description: String,
     #[serde(skip)]
@@ -43,13 +47,24 @@ impl Listing {
             violation_details: None,
             shadow: self.shadow,
             effect: None,
+            provenance: self.provenance.clone(),
         }
     }
 
-    /// Whether the policy applies to the context's risk classification. True if the context has none.
-    pub fn covers_classification(&self, context: &EvalContext) -> bool {
-        let both = self.risk_classification.as_deref().zip(context.classification());
-        both.is_none_or(|(own, given)| classification::same(own, given))
+    /// Whether the policy applies to an agent of the `given` risk classification. True if there is none.
+    pub fn covers_classification(&self, given: Option<&str>) -> bool {
+        self.risk_classification.as_deref().zip(given).is_none_or(|(own, given)| match self.dialect {
+            Dialect::Earlier => classification::same(own, given),
+            Dialect::Current => {
+                classification::rank(given).is_none_or(|given| Some(given) >= self.least_rank())
+            }
+        })
+    }
+
+    /// For a current policy that applies to a class and those above it: the rank of that class.
+    pub fn least_rank(&self) -> Option<usize> {
+        let rank = classification::rank(self.risk_classification.as_deref()?);
+        rank.filter(|&rank| rank > 0 && self.dialect == Dialect::Current)
     }
 
     /// Narrows the policy to `agent`. One written for another agent then applies to none.
@@ -69,6 +84,15 @@ pub(crate) struct Policy {
     /// Why the platform's policy could not be loaded. This stand-in for it is always violated,
     /// and applies only under fail mode `closed`.
     pub rejected: Option<String>,
+}
+
+impl Policy {
+    /// Whether a registration that is blocked, and violates this policy, bars its agent.
+    pub fn can_bar(&self) -> bool {
+        let Listing { dialect, severity, shadow, .. } = self.listing;
+        (self.scope, dialect, severity, shadow)
+            == (PolicyScope::AgentRegistration, Dialect::Current, Severity::Critical, false)
+    }
 }
 
 /// A source that has never loaded.

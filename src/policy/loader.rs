@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::kvlar::templates;
-use super::{Format, Inventory, Policies, kvlar, manifest, openagentpolicy, packs};
+use super::{Format, Inventory, Policies, fetched, kvlar, manifest, openagentpolicy, packs};
 use crate::document::{self, Diagnostic, Position, Problem};
 use crate::rules::Rules;
 
@@ -198,7 +198,7 @@ impl Loader {
     /// Compiles a set from the platform, which cannot be mended on the spot: unknown keys are
     /// ignored, and a policy that does not load is listed as rejected. Each gives one path policy, in order.
     pub(crate) fn load_fetched(&self, source: &str, policies: &[serde_json::Value]) -> Policies {
-        manifest::load_leniently(self, source, policies)
+        fetched::load(self, source, policies)
     }
 
     pub(crate) fn documents(&self, name: &str, bytes: &[u8]) -> Result<Vec<document::Node>, Problem> {

@@ -1,6 +1,7 @@
 //! Policy files in; a compiled set, or diagnostics, out.
 
 mod compiled;
+mod fetched;
 mod format;
 pub(crate) mod inventory;
 pub(crate) mod kvlar;

@@ -7,9 +7,9 @@ use std::sync::{Arc, OnceLock};
 
 use ahash::AHashMap;
 
-use super::Policy;
-use crate::model::{Behavior, Kind, KindSet, PolicyResult, PolicyScope, classification};
-use crate::rules::{Cells, Monitor, MonitorId, Seen, Span};
+use super::{Listing, Policy};
+use crate::model::{Behavior, Dialect, Kind, KindSet, PolicyResult, PolicyScope, classification};
+use crate::rules::{Cells, History, Monitor, MonitorId, Seen, Span};
 
 /// How many results a set's cached lists of passed policies may hold together.
 const MAX_CACHED_RESULTS: usize = 100_000;
@@ -61,12 +61,32 @@ impl RiskGroups {
         self.0.get(place).map(|&(_, risk_group)| risk_group).ok_or(place)
     }
 
-    fn add(&mut self, name: &str) -> RiskGroup {
-        self.find(name).unwrap_or_else(|place| {
-            let risk_group = RiskGroup(RiskGroup::FIRST_NAMED + self.0.len());
-            self.0.insert(place, (name.into(), risk_group));
-            risk_group
-        })
+    fn add(&mut self, name: &str) {
+        if let Err(place) = self.find(name) {
+            self.0.insert(place, (name.into(), RiskGroup(RiskGroup::FIRST_NAMED + self.0.len())));
+        }
+    }
+
+    /// Gives a group to each classification that the policy tells from others.
+    fn add_those_of(&mut self, listing: &Listing) {
+        match listing.dialect {
+            Dialect::Earlier => listing.risk_classification.iter().for_each(|name| self.add(name)),
+            Dialect::Current if listing.least_rank().is_some() => {
+                classification::RANKED.iter().for_each(|name| self.add(name))
+            }
+            Dialect::Current => {}
+        }
+    }
+
+    /// The groups that the policy applies to; `None` if it applies to every call.
+    fn covered_by(&self, listing: &Listing) -> Option<Vec<RiskGroup>> {
+        if listing.dialect.is_earlier() {
+            let own = self.find(listing.risk_classification.as_deref()?);
+            return Some(own.into_iter().chain([RiskGroup::ALL]).collect());
+        }
+        listing.least_rank()?;
+        let named = self.0.iter().filter(|(name, _)| listing.covers_classification(Some(name)));
+        Some(named.map(|&(_, risk_group)| risk_group).chain([RiskGroup::ALL, RiskGroup::NONE]).collect())
     }
 }
 
@@ -87,23 +107,24 @@ pub(super) struct Plan {
     task_signature: u64,
     agent_signature: u64,
     spans_lineage: bool,
+    can_bar: bool,
     /// Whether any of these policies is enforced.
     pub enforces: bool,
 }
 
 impl Plan {
     /// `general` is the plan for all agents, whose monitors this one need not repeat.
-    fn add(&mut self, index: usize, policy: &Policy, risk_group: Option<RiskGroup>, general: Option<&Self>) {
-        self.enforces |= !policy.listing.shadow;
+    fn add(&mut self, index: usize, policy: &Policy, risk_groups: &RiskGroups, general: Option<&Self>) {
+        self.can_bar |= policy.can_bar();
         if policy.scope == PolicyScope::AgentRegistration {
             return self.for_registration.push(index);
         }
         self.for_steps.push(index);
         let kinds = policy.condition.reach().may_fail;
-        match risk_group {
+        match risk_groups.covered_by(&policy.listing) {
             None => self.may_fail.add(kinds, &index),
-            Some(own) => {
-                for risk_group in [own, RiskGroup::ALL] {
+            Some(covered) => {
+                for risk_group in covered {
                     self.may_fail_for.entry(risk_group).or_default().add(kinds, &index);
                 }
             }
@@ -136,18 +157,26 @@ pub(super) struct Index {
 impl Index {
     pub fn new<'a>(policies: impl Iterator<Item = (usize, &'a Policy)> + Clone) -> Self {
         let Self { mut general, mut by_agent, mut risk_groups, cached_results } = Self::default();
-        let mut audience_of =
-            |policy: &Policy| Some(risk_groups.add(policy.listing.risk_classification.as_deref()?));
+        policies.clone().for_each(|(_, policy)| risk_groups.add_those_of(&policy.listing));
         for (place, policy) in policies.clone().filter(|(_, policy)| policy.listing.agent_id.is_none()) {
-            general.add(place, policy, audience_of(policy), None);
+            general.add(place, policy, &risk_groups, None);
         }
         for (place, policy) in policies {
             if let Some(agent) = &policy.listing.agent_id {
                 let plan = by_agent.entry(Arc::clone(agent)).or_default();
-                plan.add(place, policy, audience_of(policy), Some(&general));
+                plan.add(place, policy, &risk_groups, Some(&general));
             }
         }
         Self { general, by_agent, risk_groups, cached_results }
+    }
+
+    /// Notes that the policy is in force for its agent, or for all.
+    pub fn note_enforced(&mut self, listing: &Listing) {
+        let plan = match &listing.agent_id {
+            Some(agent) => self.by_agent.entry(Arc::clone(agent)).or_default(),
+            None => &mut self.general,
+        };
+        plan.enforces |= !listing.shadow;
     }
 
     pub fn of(&self, agent: &str) -> Plans<'_> {
@@ -234,6 +263,11 @@ impl<'a> Plans<'a> {
         self.both().any(|plan| plan.enforces)
     }
 
+    /// Whether any policy [can bar](Policy::can_bar) the agent.
+    pub fn can_bar(self) -> bool {
+        self.both().any(|plan| plan.can_bar)
+    }
+
     /// Monitor states built under an equal signature are still good. Zero means no monitors.
     pub fn task_signature(self) -> u64 {
         self.both().fold(0, |signature, plan| signature ^ plan.task_signature)
@@ -243,9 +277,11 @@ impl<'a> Plans<'a> {
         self.both().fold(0, |signature, plan| signature ^ plan.agent_signature)
     }
 
-    pub fn observe_in_task(self, seen: &Seen<'_>, cells: &mut Cells) {
+    /// Shows the step to the monitors that read `history`.
+    pub fn observe_in_task(self, history: History, seen: &Seen<'_>, cells: &mut Cells) {
         self.both()
             .flat_map(|plan| plan.task_monitors.get(seen.step.kind()))
+            .filter(|monitor| monitor.history == history)
             .for_each(|m| m.observe(seen, cells));
     }
 
@@ -254,10 +290,10 @@ impl<'a> Plans<'a> {
         self.both().any(|plan| plan.spans_lineage)
     }
 
-    pub fn observe_in_lineage(self, seen: &Seen<'_>, cells: &mut Cells) {
+    pub fn observe_in_lineage(self, history: History, seen: &Seen<'_>, cells: &mut Cells) {
         self.both()
             .flat_map(|plan| plan.task_monitors.get(seen.step.kind()))
-            .filter(|monitor| matches!(monitor.span, Span::Lineage))
+            .filter(|monitor| monitor.history == history && matches!(monitor.span, Span::Lineage))
             .for_each(|m| m.observe(seen, cells));
     }
 

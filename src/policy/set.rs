@@ -1,12 +1,13 @@
 //! Everything that the service enforces at one moment. It is swapped whole, and never changed.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
 
 use sha2::{Digest, Sha256};
 
 use super::plan::Index;
-use super::{Effect, Plans, Policies, Policy, ToolList, ToolRule, Trigger};
-use crate::model::{Behavior, Event, StepType, named};
+use super::{Effect, Listing, Plans, Policies, Policy, ToolList, ToolRule, Trigger};
+use crate::model::{Behavior, Dialect, Event, PolicyResult, StepType, named};
 use crate::rules::Screens;
 
 named! {
@@ -20,9 +21,12 @@ named! {
     }
 }
 
+type IdAndName = (Option<i64>, Arc<str>);
+
 pub(crate) struct PolicySet {
     pub policies: Policies,
-    pub fail_mode: FailMode,
+    /// `None` if the operator chose none. See [`Self::fail_mode`].
+    pub chosen_fail_mode: Option<FailMode>,
     /// A digest of the content, so that replicas with the same policies agree on it.
     pub version: Arc<str>,
     pub screens: Screens,
@@ -31,15 +35,19 @@ pub(crate) struct PolicySet {
     index: Index,
     /// The enabled tool rules.
     tool_lists: Vec<ToolList>,
+    /// For the policies whose results do not say.
+    rule_types: OnceLock<HashMap<IdAndName, String>>,
 }
 
 impl PolicySet {
-    pub fn new(policies: Policies, fail_mode: FailMode) -> Self {
-        let in_force = |policy: &Policy| {
-            policy.listing.enabled && (policy.rejected.is_none() || fail_mode == FailMode::Closed)
-        };
-        let active = policies.paths.iter().enumerate().filter(|(_, policy)| in_force(policy));
-        let mut index = Index::new(active.clone());
+    pub fn new(policies: Policies, fail_mode: impl Into<Option<FailMode>>) -> Self {
+        let chosen_fail_mode = fail_mode.into();
+        let enabled = policies.paths.iter().enumerate().filter(|(_, policy)| policy.listing.enabled);
+        // The index has the stand-ins for rejected policies too. They are passed over under fail mode `open`.
+        let mut index = Index::new(enabled.clone());
+        let active = enabled
+            .filter(|(_, policy)| policy.rejected.is_none() || chosen_fail_mode == Some(FailMode::Closed));
+        active.clone().for_each(|(_, policy)| index.note_enforced(&policy.listing));
 
         let mut tool_lists: Vec<(Trigger, Vec<ToolRule>)> = Vec::new();
         for rule in policies.tools.iter().filter(|rule| rule.listing.enabled) {
@@ -48,11 +56,7 @@ impl PolicySet {
                 Some((_, list)) => list.push(rule.clone()),
                 None => tool_lists.push((rule.trigger, vec![rule.clone()])),
             }
-            let plan = match &rule.listing.agent_id {
-                Some(agent) => index.by_agent.entry(Arc::clone(agent)).or_default(),
-                None => &mut index.general,
-            };
-            plan.enforces |= !rule.listing.shadow;
+            index.note_enforced(&rule.listing);
         }
 
         Self {
@@ -60,13 +64,33 @@ impl PolicySet {
             screens: Screens::build(active.flat_map(|(_, policy)| &policy.needs.patterns)),
             uses_approvals: policies.tools.iter().any(|rule| rule.effect == Effect::RequireApproval),
             policies,
-            fail_mode,
+            chosen_fail_mode,
             index,
+            rule_types: OnceLock::new(),
             tool_lists: tool_lists
                 .into_iter()
                 .map(|(trigger, rules)| ToolList::new(trigger, rules))
                 .collect(),
         }
+    }
+
+    /// The fail mode for a step of `dialect`.
+    pub fn fail_mode(&self, dialect: Dialect) -> FailMode {
+        self.chosen_fail_mode.unwrap_or(if dialect.is_earlier() { FailMode::Open } else { FailMode::Closed })
+    }
+
+    /// The rule or the effect of the policy that gave `result`. For a violation that the service raised, its name.
+    pub fn rule_type_of<'a>(&'a self, result: &'a PolicyResult) -> &'a str {
+        let listed = || {
+            let rule_types = self.rule_types.get_or_init(|| {
+                let entry =
+                    |listing: &Listing| ((listing.id, Arc::clone(&listing.name)), listing.rule_type.clone());
+                self.policies.listings().filter(|listing| listing.provenance.is_none()).map(entry).collect()
+            });
+            rule_types.get(&(result.policy_id, Arc::clone(&result.name))).map(String::as_str)
+        };
+        let own = result.provenance.as_ref().map(|provenance| provenance.rule_type.as_str());
+        own.or(result.effect.as_deref()).or_else(listed).unwrap_or(&result.name)
     }
 
     pub fn plans(&self, agent: &str) -> Plans<'_> {

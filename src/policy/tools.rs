@@ -107,6 +107,8 @@ impl ToolRule {
             shadow: false,
             agent_id: None,
             risk_classification: None,
+            dialect: Default::default(),
+            provenance: None,
             description: String::new(),
             source: source.into(),
         };

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::monitor::{Cells, State, Tally, Watch};
 use super::pattern::{Pattern, Run};
-use super::timeline::{Citation, Segment, Timeline};
+use super::timeline::{Citation, History, Segment, Timeline};
 use crate::model::coercion::{self, Scalars, TooDeep};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
@@ -122,7 +122,7 @@ pub(crate) struct Check<'a> {
     pub context: &'a EvalContext,
     pub now: Time,
     /// A condition on history must pass on each of these. See [`Self::at_worst`].
-    pub timelines: Vec<Timeline<'a>>,
+    pub timelines: &'a [Timeline<'a>],
     /// The monitors that span the agent's tasks.
     pub agent_cells: &'a Cells,
     /// This step's own hold among `agent_cells`, when it is being judged again.
@@ -134,6 +134,8 @@ pub(crate) struct Check<'a> {
     /// The index of the timeline being read, and whether its inherited steps are included.
     reading: Cell<(usize, bool)>,
     has_read_history: Cell<bool>,
+    /// That of the condition which is being tested.
+    pub(super) history: Cell<History>,
     screens: &'a Screens,
     /// Two bit sets: the screens that have run, and those that found no match.
     screened: Cell<(u64, u64)>,
@@ -151,13 +153,14 @@ impl<'a> Check<'a> {
             agent_data: None,
             context,
             now,
-            timelines: Vec::new(),
+            timelines: &[],
             agent_cells: Cells::EMPTY,
             own_hold: None,
             rewritten: false,
             negated: Cell::default(),
             reading: Cell::default(),
             has_read_history: Cell::default(),
+            history: Cell::default(),
             screens,
             screened: Cell::default(),
             input_text: OnceCell::new(),
@@ -173,6 +176,20 @@ impl<'a> Check<'a> {
     ) -> Self {
         static BLANK: LazyLock<Behavior> = LazyLock::new(|| Behavior::new("", "", StepType::Unknown, ""));
         Self { agent_data: Some(agent_data), ..Self::new(&BLANK, context, now, screens) }
+    }
+
+    /// The same step on other timelines.
+    pub fn on<'b>(&'b self, timelines: &'b [Timeline<'b>]) -> Check<'b> {
+        let Self { step, context, now, screens, agent_cells, own_hold, rewritten, .. } = *self;
+        let screened = self.screened.clone();
+        Check {
+            timelines,
+            agent_cells,
+            own_hold,
+            rewritten,
+            screened,
+            ..Check::new(step, context, now, screens)
+        }
     }
 
     pub fn value(&self, field: &Field) -> Cow<'a, Value> {
@@ -201,7 +218,7 @@ impl<'a> Check<'a> {
     #[inline]
     pub(super) fn at_worst(&self, test: impl Fn() -> Result<bool, Undecided>) -> Result<bool, Undecided> {
         self.reading.set((0, false));
-        let has_one_history = matches!(&self.timelines[..], [only] if only.segments.len() == 1);
+        let has_one_history = matches!(self.timelines, [only] if only.inherited.is_empty());
         if has_one_history { test() } else { self.on_each_history(&test) }
     }
 
@@ -213,7 +230,7 @@ impl<'a> Check<'a> {
             return outcome;
         }
         for (place, timeline) in self.timelines.iter().enumerate() {
-            for (with_inherited, is_new) in [(false, place > 0), (true, timeline.segments.len() > 1)] {
+            for (with_inherited, is_new) in [(false, place > 0), (true, !timeline.inherited.is_empty())] {
                 if is_new && outcome == best {
                     self.reading.set((place, with_inherited));
                     outcome = test();
@@ -226,29 +243,43 @@ impl<'a> Check<'a> {
         outcome
     }
 
+    /// The selected timeline, and those of its inherited segments that are read.
     #[inline]
-    fn segments(&self) -> &[Segment<'a>] {
+    fn timeline(&self) -> Option<(&'a Timeline<'a>, &'a [Segment<'a>])> {
         self.has_read_history.set(true);
         let (place, with_inherited) = self.reading.get();
-        let all = self.timelines.get(place).map_or(&[][..], |timeline| &timeline.segments);
-        if with_inherited { all } else { all.last().map_or(&[], std::slice::from_ref) }
+        let timeline = self.timelines.get(place)?;
+        Some((timeline, if with_inherited { &timeline.inherited } else { &[] }))
+    }
+
+    fn segments(&self) -> impl Iterator<Item = &Segment<'a>> {
+        self.timeline().into_iter().flat_map(|(timeline, inherited)| inherited.iter().chain([&timeline.own]))
     }
 
     /// How many steps came before this one.
     pub fn length(&self) -> u32 {
-        self.segments().iter().map(Segment::length).sum()
+        self.segments().map(|segment| segment.length(self.history.get())).sum()
     }
 
     /// A monitor's state for each task that has one, oldest first, with the number of steps before
     /// that task's. Only a subtask has several, and never for a monitor that spans its lineage.
+    #[inline]
     pub fn states<S: State>(&self, watch: Watch<S>) -> impl Iterator<Item = (u32, &S)> {
-        let (segments, (place, with_inherited)) = (self.segments(), self.reading.get());
-        let whole = self.timelines.get(place).filter(|_| with_inherited && watch.spans_lineage);
-        let (count, mut length) = (if whole.is_some() { 1 } else { segments.len() }, 0);
-        segments.iter().take(count).filter_map(move |segment| {
-            let start = length;
-            length += segment.length();
-            Some((start, whole.map_or(&segment.cells, |timeline| &timeline.lineage_cells).get(watch)?))
+        let (mut inherited, mut last): (&[Segment<'a>], Option<&Cells>) = match self.timeline() {
+            Some((timeline, [_, ..])) if watch.spans_lineage => (&[], Some(&timeline.lineage_cells)),
+            Some((timeline, inherited)) => (inherited, Some(&timeline.own.cells)),
+            None => (&[], None),
+        };
+        let mut length = 0;
+        std::iter::from_fn(move || {
+            while let Some(segment) = inherited.split_off_first() {
+                let start = length;
+                length += segment.length(self.history.get());
+                if let Some(state) = segment.cells.get(watch) {
+                    return Some((start, state));
+                }
+            }
+            Some((length, last.take()?.get(watch)?))
         })
     }
 
@@ -258,12 +289,13 @@ impl<'a> Check<'a> {
 
     /// A finding whose `reason` is built around the step at `position`.
     pub fn citing(&self, mut position: u32, reason: impl FnOnce(&Citation) -> String) -> Finding {
+        let history = self.history.get();
         let within = |segment: &Segment<'_>| {
-            let found = (position <= segment.length()).then(|| segment.cite(position));
-            position = position.saturating_sub(segment.length());
+            let found = (position <= segment.length(history)).then(|| segment.cite(history, position));
+            position = position.saturating_sub(segment.length(history));
             found
         };
-        let cause = self.segments().iter().find_map(within).unwrap_or_default();
+        let cause = self.segments().find_map(within).unwrap_or_default();
         Finding { reason: reason(&cause), cause: Some(cause), facts: Object::new() }
     }
 

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use chrono::TimeDelta;
 use serde_json::json;
 
-use super::Node;
 use super::monitor::{Cells, Monitor, Seen, Slot, Span, State, Tally, Watch, id_of};
 use super::pattern::{Anchor, Pattern};
 use super::registry::{ParamKind, RuleSpec, Rules};
 use super::selector::{Filter, Selector};
+use super::{History, Node, current};
 use crate::document::{self, Position, Problem, Table};
 use crate::model::field::{Field, Root, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{KindSet, PolicyScope, StepType, Verb};
+use crate::model::{Dialect, KindSet, Named, PolicyScope, Status, StepType, Verb};
 
 /// What a policy's condition needs from the set that it is in.
 #[derive(Default)]
@@ -30,6 +30,7 @@ pub(crate) struct Needs {
 pub(crate) struct Compiler<'a> {
     rules: &'a Rules,
     scope: PolicyScope,
+    dialect: Dialect,
     max_depth: usize,
     depth: usize,
     /// Under an odd number of `not`s, where a pass is what blocks.
@@ -41,10 +42,12 @@ pub(crate) struct Compiler<'a> {
 }
 
 impl<'a> Compiler<'a> {
-    pub fn new(rules: &'a Rules, scope: PolicyScope, max_depth: usize) -> Self {
+    /// `rules` are those of the earlier dialect, to which a library user may have added.
+    pub fn new(rules: &'a Rules, scope: PolicyScope, dialect: Dialect, max_depth: usize) -> Self {
         Self {
-            rules,
+            rules: rules.in_dialect(dialect),
             scope,
+            dialect,
             max_depth,
             depth: 0,
             negated: false,
@@ -59,12 +62,8 @@ impl<'a> Compiler<'a> {
         let name = holder.required("rule_type", document::Node::text)?;
         let at = holder.position_of("rule_type");
         let rule = self.rules.get(name).ok_or_else(|| {
-            Problem::unknown(
-                at,
-                "rule",
-                name,
-                &self.rules.iter().map(|rule| rule.name.as_str()).collect::<Vec<_>>(),
-            )
+            let known: Vec<_> = self.rules.iter().map(|rule| rule.name.as_str()).collect();
+            current::misplaced_rule(at, name).unwrap_or_else(|| Problem::unknown(at, "rule", name, &known))
         })?;
         if !rule.scopes.contains(&self.scope) {
             return Err(Problem::new(
@@ -73,14 +72,14 @@ impl<'a> Compiler<'a> {
             ));
         }
         let params = holder.optional("params", document::Node::table)?.unwrap_or(Table { at, entries: &[] });
-        params.only("parameter", &rule.params.iter().map(|param| param.name.as_str()).collect::<Vec<_>>())?;
+        self.check_names(rule, params)?;
         if let Some(missing) =
             rule.params.iter().find(|param| param.required && params.get(&param.name).is_none())
         {
             let message = format!("the rule `{name}` needs the parameter `{}`", missing.name);
             return Err(Problem::new(params.at, message).help(&missing.description));
         }
-        let node = (rule.build)(params, self)?.named(name, label(rule, params));
+        let node = (rule.build)(params, self)?.named(name, label(rule, params)).over(self.history());
         let parsed = std::mem::take(&mut self.paths).into_iter();
         Ok(match rule.reads {
             Some(more) => node.reading(parsed.chain(more.iter().map(|&path| path.into())).collect()),
@@ -88,12 +87,33 @@ impl<'a> Compiler<'a> {
         })
     }
 
+    fn check_names(&mut self, rule: &RuleSpec, params: Table<'_>) -> Result<(), Problem> {
+        let known: Vec<_> = rule.params.iter().map(|param| param.name.as_str()).collect();
+        for entry in params.entries.iter().filter(|entry| !known.contains(&entry.key.as_str())) {
+            let unknown = Problem::unknown(entry.key_at, "parameter", &entry.key, &known);
+            if self.dialect.is_earlier() || !entry.key.starts_with('_') {
+                return Err(current::misplaced_parameter(self.dialect, &rule.name, entry).unwrap_or(unknown));
+            }
+            self.warnings.push(unknown.help("it is ignored"));
+        }
+        Ok(())
+    }
+
+    /// Refuses a key that is not `known`. The current dialect only warns of it.
+    pub(super) fn check_keys(&mut self, table: Table<'_>, known: &[&str]) -> Result<(), Problem> {
+        match table.only("key", known) {
+            Err(unknown) if self.dialect == Dialect::Current => self.warnings.push(unknown),
+            outcome => outcome?,
+        }
+        Ok(())
+    }
+
     fn nested(&mut self, node: &document::Node, name: &str) -> Result<Node, Problem> {
         if self.depth >= self.max_depth {
             return Err(Problem::new(node.at, format!("compounds nest more than {} deep", self.max_depth)));
         }
         let holder = node.table(name)?;
-        holder.only("key", &["rule_type", "params", "name", "label", "description"])?;
+        self.check_keys(holder, &["rule_type", "params", "name", "label", "description"])?;
         self.depth += 1;
         let outer_paths = std::mem::take(&mut self.paths);
         let compiled = self.compile(holder);
@@ -102,9 +122,22 @@ impl<'a> Compiler<'a> {
         compiled
     }
 
-    #[cfg(feature = "cel")]
     pub(super) fn scope(&self) -> PolicyScope {
         self.scope
+    }
+
+    fn history(&self) -> History {
+        if self.dialect.is_earlier() { History::Reported } else { History::WithAttempts }
+    }
+
+    /// Narrows `selector` to `statuses`, if the policy tells attempts from steps that are done.
+    pub(super) fn with_statuses(&self, selector: Selector, statuses: &'static [Status]) -> Selector {
+        if self.history() == History::Reported { selector } else { selector.with_statuses(statuses) }
+    }
+
+    /// The kinds of step that have one of `verbs`, as the policy sees them.
+    pub(super) fn kinds_with(&self, verbs: &[Verb]) -> KindSet {
+        KindSet::matching(|kind| self.dialect.verb_of(kind).is_some_and(|verb| verbs.contains(&verb)))
     }
 
     pub(super) fn is_negated(&self) -> bool {
@@ -146,11 +179,12 @@ impl<'a> Compiler<'a> {
         kinds: KindSet,
         observe: impl Fn(&Seen<'_>, Slot<'_, S>) + Send + Sync + 'static,
     ) -> Watch<S> {
-        let id = id_of(&format!("{} {:?} {identity}", type_name::<S>(), discriminant(&span)));
+        let history = self.history();
+        let id = id_of(&format!("{} {:?} {history:?} {identity}", type_name::<S>(), discriminant(&span)));
         let watch = Watch { id, spans_lineage: matches!(span, Span::Lineage), state: PhantomData };
         let observe =
             Box::new(move |seen: &Seen<'_>, cells: &mut Cells| observe(seen, Slot { cells, watch }));
-        self.needs.monitors.push(Arc::new(Monitor { id, kinds, span, observe }));
+        self.needs.monitors.push(Arc::new(Monitor { id, kinds, span, history, observe }));
         watch
     }
 
@@ -158,7 +192,7 @@ impl<'a> Compiler<'a> {
     pub(super) fn tally(&mut self, selector: &Selector) -> Watch<Tally> {
         let picks = selector.clone();
         self.watch(&selector.identity(), selector.kinds(), move |seen, slot: Slot<'_, Tally>| {
-            if picks.matches(seen.step, Tense::Earlier) {
+            if picks.picks(seen) {
                 slot.update(|tally| tally.add(seen.position));
             }
         })
@@ -172,8 +206,12 @@ impl<'a> Compiler<'a> {
         text: &str,
     ) -> Result<Pattern, Problem> {
         let source = node.text("pattern")?;
-        let text = id_of(&format!("{} {text}", self.scope));
-        let pattern = Pattern::new(source, anchor, text).map_err(|cause| {
+        let text = id_of(&format!("{} {} {text}", self.scope, self.dialect));
+        let pattern = match self.dialect {
+            Dialect::Earlier => Pattern::new(source, anchor, text),
+            Dialect::Current => Pattern::re2(source, text),
+        };
+        let pattern = pattern.map_err(|cause| {
             Problem::new(
                 node.at,
                 format!("the pattern `{}` does not compile: {cause}", json::excerpt(source)),
@@ -187,7 +225,7 @@ impl<'a> Compiler<'a> {
         if text.split('.').any(str::is_empty) {
             return Err(Problem::new(at, format!("`{}` is not a field path", json::excerpt(text))));
         }
-        let field = Field::new(text);
+        let field = Field::in_dialect(text, self.dialect);
         if field.root() == Root::Word && tense == Tense::Intended && self.scope == PolicyScope::StepExecution
         {
             let message =
@@ -196,6 +234,10 @@ impl<'a> Compiler<'a> {
         }
         self.paths.extend(match field.root() {
             _ if self.scope == PolicyScope::AgentRegistration => vec![format!("agent_data.{text}")],
+            _ if field.is_command() => Dialect::ALL
+                .iter()
+                .map(|one| format!("properties.{}", one.command_path().join(".")))
+                .collect(),
             Root::Word => vec![format!("properties.{text}"), format!("input.{text}")],
             Root::Properties if !text.starts_with("properties.") => vec![format!("properties.{text}")],
             _ => vec![text.into()],
@@ -279,7 +321,7 @@ impl<'a> Compiler<'a> {
         let verb: Option<Verb> = params.optional(verb_key, document::Node::word)?;
         if let Some(verb) = verb
             && let Some(never) =
-                types.into_iter().flatten().find(|step_type| !step_type.verbs().contains(&verb))
+                types.into_iter().flatten().find(|step_type| !self.dialect.verbs(**step_type).contains(&verb))
         {
             let message = format!("a {never} never has the verb {verb}, so the rule does not cover it");
             self.warn(
@@ -288,7 +330,8 @@ impl<'a> Compiler<'a> {
                 format!("give {never} a policy without `{verb_key}`"),
             );
         }
-        Ok(Selector::new(types, verb, filter).if_ambiguous(!self.negated))
+        let kinds = verb.map_or(KindSet::all(), |verb| self.kinds_with(&[verb]));
+        Ok(Selector::new(types, verb, filter).within(kinds).if_ambiguous(!self.negated))
     }
 }
 

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::check::{Check, Finding, Undecided};
 use super::selector::Selector;
+use super::timeline::History;
 use super::tool::Glob;
 use crate::model::field::Tense;
 use crate::model::{KindSet, Object};
@@ -71,6 +72,7 @@ enum Form {
 pub(crate) struct Node {
     form: Form,
     reach: Reach,
+    history: History,
     rule_type: Arc<str>,
     label: String,
     /// Set for a rule that declares what it reads.
@@ -119,6 +121,10 @@ impl Node {
         Self { rule_type: rule_type.into(), label, ..self }
     }
 
+    pub(super) fn over(self, history: History) -> Self {
+        Self { history, ..self }
+    }
+
     pub(super) fn reading(self, paths: Vec<String>) -> Self {
         Self { reads: Some(paths), ..self }
     }
@@ -135,7 +141,14 @@ impl Node {
     }
 
     fn new(form: Form, reach: Reach, rule_type: &str) -> Self {
-        Self { form, reach, rule_type: rule_type.into(), label: rule_type.into(), reads: None }
+        Self {
+            form,
+            reach,
+            history: History::default(),
+            rule_type: rule_type.into(),
+            label: rule_type.into(),
+            reads: None,
+        }
     }
 
     fn joint_reach(reaches: impl Iterator<Item = Reach>) -> Reach {
@@ -177,7 +190,10 @@ impl Node {
             {
                 Ok(true)
             }
-            Form::Leaf { condition, .. } => check.at_worst(|| condition.passes(check)),
+            Form::Leaf { condition, .. } => {
+                check.history.set(self.history);
+                check.at_worst(|| condition.passes(check))
+            }
             Form::All(children) => any_is(children, false).map(|failed| !failed),
             Form::Any(children) => any_is(children, true),
             Form::Not(child) => check.negating(|| child.passes(check)).map(|passed| !passed),

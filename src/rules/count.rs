@@ -25,7 +25,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             "execution_max_steps",
             "The matching steps, this one included, are within the limit.",
             |p, c| {
-                let counted = c.selector(p, ["step_type", "verb", ""], Tense::Earlier)?;
+                let counted = c.selector(p, ["step_type", "verb", "property_filter"], Tense::Earlier)?;
                 let limit = p.required("max_steps", document::Node::count)?;
                 Ok(Node::targeted(counted.clone(), MaxSteps { counted: Earlier::new(counted, c), limit }))
             },

@@ -107,9 +107,9 @@ struct MatchesPattern {
 
 impl Condition for MatchesPattern {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        let exact = check.matches(&self.pattern, &json::text(&check.value(&self.field)))?;
+        let exact = check.matches(&self.pattern, &self.pattern.text_of(&check.value(&self.field)))?;
         // The prefilters cover only the text as it was sent, so run the pattern directly.
-        let test = |value: &Value| self.pattern.is_match(&json::text(value));
+        let test = |value: &Value| self.pattern.is_match(&self.pattern.text_of(value));
         self.field.at_worst((check.step, Tense::Intended), (exact, check.is_negated()), test)
     }
 

@@ -11,7 +11,7 @@ use crate::document::{self, Problem, Table};
 use crate::model::coercion::{self, TooDeep};
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Behavior, Named, StepType, named};
+use crate::model::{Behavior, Named, Status, StepType, named};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
     let trigger_schema = json!({
@@ -201,7 +201,7 @@ impl Comparison {
 fn successor(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
     let types = Selector::of_types(&compiler.step_types(params, "trigger_step_types")?);
     let condition = params.required("trigger_condition", document::Node::table)?;
-    condition.only("key", &["field", "op", "value"])?;
+    compiler.check_keys(condition, &["field", "op", "value"])?;
     let field = compiler.field_param(condition, "field", Tense::Earlier)?;
     let comparison: Comparison = condition.required("op", document::Node::word)?;
     // Null is a value here: `equals null` asks whether the field is missing.
@@ -229,19 +229,24 @@ fn successor(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Pro
         let help = "set `required_step_type` or `forbidden_step_types`";
         compiler.warn(params.at, "nothing is required or forbidden after the trigger", help);
     }
-    Ok(Node::leaf(Successor { trigger, watch, required, forbidden }))
+    // Otherwise the retry of a blocked step would be allowed.
+    let unblocked =
+        compiler.with_statuses(Selector::any(), &[Status::Done, Status::Failed, Status::InFlight]);
+    Ok(Node::leaf(Successor { trigger, watch, steps: compiler.tally(&unblocked), required, forbidden }))
 }
 
 struct Successor {
     trigger: String,
     watch: Watch<Tally>,
+    /// The steps that end a trigger's hold on the task.
+    steps: Watch<Tally>,
     required: Option<StepType>,
     forbidden: Vec<StepType>,
 }
 
 impl Successor {
     fn triggered(&self, check: &Check<'_>) -> bool {
-        check.tally(self.watch).ends_at(check.length())
+        check.tally(self.watch).is_as_new_as(check.tally(self.steps))
     }
 }
 
@@ -263,6 +268,6 @@ impl Condition for Successor {
             Some(required) if required != step_type => format!("the next step must be {required}"),
             _ => format!("the next step must not be {step_type}"),
         };
-        check.citing(check.length(), |step| format!("{step} was {}, so {demand}", self.trigger))
+        check.citing(check.tally(self.watch).last, |step| format!("{step} was {}, so {demand}", self.trigger))
     }
 }

@@ -9,7 +9,9 @@ use super::selector::{Filter, Selector};
 use super::{Check, Compiler, Condition, Finding, Node, Reach, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::{Field, Tense};
-use crate::model::{KindSet, StepType};
+use crate::model::{KindSet, Status, StepType};
+
+const DONE: &[Status] = &[Status::Done];
 
 pub(super) fn rules() -> Vec<RuleSpec> {
     let gated = json!({"required_step_type": "step.gate", "target_step_types": ["step.exec"]});
@@ -32,7 +34,9 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     vec![
         with_predecessor(
             RuleSpec::new("step_directly_preceded_by", "The last step has the required type.", |p, c| {
-                Ok(Node::targeted(c.optional_target(p)?, DirectlyAfter(required(p, c)?)))
+                // A step in flight may yet be done, so it is not looked past as other attempts are.
+                let steps = c.tally(&c.with_statuses(Selector::any(), &[Status::Done, Status::InFlight]));
+                Ok(Node::targeted(c.optional_target(p)?, DirectlyAfter { required: required(p, c)?, steps }))
             }),
             false,
         ),
@@ -70,7 +74,10 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             .optional("gate_result", ParamKind::Text, "What the gate's `guard.result` must be; `pass` by default.")
             .example(json!({"target_step_types": ["step.exec"], "gate_check_type": "human_approval"}))),
         selecting(RuleSpec::new("history_contains", "Some earlier step matches.", |p, c| {
-            let selector = c.permitting_selector(p, SELECTOR, Tense::Earlier)?;
+            let mut selector = c.permitting_selector(p, SELECTOR, Tense::Earlier)?;
+            if p.optional("count_attempts", document::Node::flag)? == Some(false) {
+                selector = c.with_statuses(selector, DONE);
+            }
             Ok(Node::leaf(Earlier::new(selector, c)))
         })),
         selecting(RuleSpec::new("current_is", "The intended step matches.", |p, c| {
@@ -81,7 +88,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
 
 fn required(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Earlier, Problem> {
     let step_type = params.required("required_step_type", document::Node::word)?;
-    Ok(Earlier::new(Selector::of_types(&[step_type]), compiler))
+    Ok(Earlier::new(compiler.with_statuses(Selector::of_types(&[step_type]), DONE), compiler))
 }
 
 fn uninterrupted(
@@ -103,7 +110,17 @@ fn gate(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem>
     let filter = Filter::new(
         wanted.into_iter().filter_map(|(path, text)| Some((Field::new(path), Value::from(text?)))),
     );
-    let (gates, target) = (Selector::new(Some(&[StepType::Gate]), None, filter), compiler.target(params)?);
+    after_gate(filter, params, compiler)
+}
+
+/// Requires a completed gate that fits `filter`.
+pub(super) fn after_gate(
+    filter: Filter,
+    params: Table<'_>,
+    compiler: &mut Compiler<'_>,
+) -> Result<Node, Problem> {
+    let gates = compiler.with_statuses(Selector::new(Some(&[StepType::Gate]), None, filter), DONE);
+    let target = compiler.target(params)?;
     let freshness = Freshness::read(params)?;
     if freshness == Freshness::default() {
         return Ok(Node::targeted(target, Earlier::new(gates, compiler)));
@@ -136,20 +153,27 @@ impl Condition for Earlier {
     }
 }
 
-struct DirectlyAfter(Earlier);
+/// Passes when the newest of `steps` is a required one.
+struct DirectlyAfter {
+    required: Earlier,
+    steps: Watch<Tally>,
+}
 
 impl Condition for DirectlyAfter {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        Ok(check.tally(self.0.watch).ends_at(check.length()))
+        Ok(check.tally(self.required.watch).is_as_new_as(check.tally(self.steps)))
     }
 
     fn describe(&self, check: &Check<'_>, passed: bool) -> Finding {
-        let wanted = &self.0.selector;
-        if check.length() == 0 {
-            return Finding::new(format!("no {wanted} comes directly before this step, which is the first"));
+        let (wanted, last) = (&self.required.selector, check.tally(self.steps).last);
+        if last == 0 {
+            return Finding::new(format!(
+                "no {} comes directly before this step, which is the first",
+                wanted.noun()
+            ));
         }
         let was = if passed { "was" } else { "was not" };
-        check.citing(check.length(), |step| format!("the last step, {step}, {was} {wanted}"))
+        check.citing(last, |step| format!("the last step, {step}, {was} {wanted}"))
     }
 }
 
@@ -174,7 +198,7 @@ impl Condition for Uninterrupted {
             0 => self.required.describe(check, false),
             last if passed => check.citing(last, |step| format!("{step} was {wanted}, and still counts")),
             _ => check.citing(check.tally(self.interruption).last, |step| {
-                format!("a new {wanted} is needed after {step}")
+                format!("a new {} is needed after {step}", wanted.noun())
             }),
         }
     }

@@ -10,7 +10,7 @@ use super::registry::{ParamKind, RuleSpec};
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::field::{Field, Tense};
-use crate::model::{Verb, json};
+use crate::model::{KindSet, Named, Verb, json};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
     vec![
@@ -32,19 +32,42 @@ pub(super) fn rules() -> Vec<RuleSpec> {
     ]
 }
 
+/// Finds the host in a text; `None` if there is none that can be checked.
+type HostReader = fn(&str) -> Option<Cow<'_, str>>;
+
 fn domains(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, Problem> {
+    let bare_domain: HostReader =
+        |text| host_of(text).filter(|_| !text.contains(['/', '@']) && !text.starts_with(['*', '.']));
+    let allowed = allowed_domains(params, compiler, bare_domain)?;
+    Ok(Node::leaf(DomainAllowlist { allowed, keys: &["host", "domain", "url"], host_of, needs_host: false }))
+}
+
+/// Requires each target to have a `target.host` in which `host_of` finds an allowed domain.
+pub(super) fn required_host(
+    host_of: HostReader,
+    params: Table<'_>,
+    compiler: &mut Compiler<'_>,
+) -> Result<Node, Problem> {
+    let allowed = allowed_domains(params, compiler, host_of)?;
+    let condition = DomainAllowlist { allowed, keys: &["host"], host_of, needs_host: true };
+    Ok(Node::targeted(compiler.target(params)?, condition))
+}
+
+fn allowed_domains(
+    params: Table<'_>,
+    compiler: &mut Compiler<'_>,
+    read: HostReader,
+) -> Result<Vec<String>, Problem> {
     let allowed = params.each("allowed_domains", |node, name| {
         let text = node.text(name)?;
-        let host = host_of(text).filter(|_| !text.contains(['/', '@']) && !text.starts_with(['*', '.']));
+        let host = read(text);
         if host.is_none() {
             let message = format!("`{}` is not a domain, so it allows nothing", json::excerpt(text));
             compiler.warn(node.at, message, "write the bare domain; its subdomains are included");
         }
         Ok(host.map(Cow::into_owned))
     })?;
-    let allowed =
-        non_empty(allowed.unwrap_or_default(), params, "allowed_domains")?.into_iter().flatten().collect();
-    Ok(Node::leaf(DomainAllowlist { allowed }))
+    Ok(non_empty(allowed.unwrap_or_default(), params, "allowed_domains")?.into_iter().flatten().collect())
 }
 
 /// The host that a URL or a bare authority names, in lower case and without a final dot.
@@ -96,25 +119,31 @@ fn parse_host(text: &str) -> Option<String> {
 
 struct DomainAllowlist {
     allowed: Vec<String>,
+    /// The members of `target` that are read.
+    keys: &'static [&'static str],
+    host_of: HostReader,
+    needs_host: bool,
 }
 
 impl DomainAllowlist {
     fn allows(&self, value: &Value) -> bool {
+        let is_address = |host: &str| host.bytes().all(|byte| byte == b'.' || byte.is_ascii_digit());
         let under = |host: &str, domain: &str| {
-            host.strip_suffix(domain).is_some_and(|sub| sub.is_empty() || sub.ends_with('.'))
+            host.strip_suffix(domain)
+                .is_some_and(|sub| sub.is_empty() || (sub.ends_with('.') && !is_address(domain)))
         };
-        value.is_null()
+        (value.is_null() && !self.needs_host)
             || value
                 .as_str()
-                .and_then(host_of)
+                .and_then(self.host_of)
                 .is_some_and(|host| self.allowed.iter().any(|d| under(&host, d)))
     }
 
     /// The first member of `target` that names a host which is not allowed.
     fn stray<'a>(&self, check: &Check<'a>) -> Option<(&'static str, &'a Value)> {
-        let target = json::member(check.step.properties.as_ref()?, "target")?.as_object()?;
-        let member = |key| Some((key, json::member(target, key)?)).filter(|(_, value)| !self.allows(value));
-        member("host").or_else(|| member("domain")).or_else(|| member("url"))
+        let target = check.step.properties.as_ref().and_then(|all| json::member(all, "target")?.as_object());
+        let member = |key| target.and_then(|target| json::member(target, key)).unwrap_or(&Value::Null);
+        self.keys.iter().map(|&key| (key, member(key))).find(|(_, value)| !self.allows(value))
     }
 }
 
@@ -128,7 +157,7 @@ impl Condition for DomainAllowlist {
             return Finding::new("the step names no host outside the allowed domains");
         };
         let field = format!("target.{key}");
-        let reason = match value.as_str().and_then(host_of) {
+        let reason = match value.as_str().and_then(self.host_of) {
             Some(host) => format!("`{field}` names {}, which is not an allowed domain", json::excerpt(&host)),
             None => format!("`{field}` names no host that can be checked"),
         };
@@ -140,18 +169,20 @@ fn within_root(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, P
     let path = params.optional("field", document::Node::text)?.unwrap_or("target.host");
     let field = compiler.field(path, params.position_of("field"), Tense::Intended)?;
     let verbs = params.each("target_verbs", document::Node::word)?.unwrap_or_default();
-    Ok(Node::targeted(compiler.optional_target(params)?, WithinRoot { field, verbs }))
+    let others: Vec<_> =
+        Verb::ALL.iter().copied().filter(|verb| !verbs.is_empty() && !verbs.contains(verb)).collect();
+    let exempt = compiler.kinds_with(&others);
+    Ok(Node::targeted(compiler.optional_target(params)?, WithinRoot { field, exempt }))
 }
 
 struct WithinRoot {
     field: Field,
-    verbs: Vec<Verb>,
+    exempt: KindSet,
 }
 
 impl Condition for WithinRoot {
     fn passes(&self, check: &Check<'_>) -> Result<bool, Undecided> {
-        let exempt =
-            !self.verbs.is_empty() && check.kind.verb.is_some_and(|verb| !self.verbs.contains(&verb));
+        let exempt = self.exempt.contains(check.kind);
         let Some(root) = check.context.project_root.as_deref().filter(|root| !root.is_empty() && !exempt)
         else {
             return Ok(true);

@@ -239,7 +239,7 @@ impl Terms {
         }
         let is_certain =
             || seen.hold.is_none() && rounded_field(&self.their_fields, seen.step, Tense::Earlier).is_none();
-        if !self.required.matches(seen.step, Tense::Earlier) || !(self.negated || is_certain()) {
+        if !self.required.picks(seen) || !(self.negated || is_certain()) {
             return;
         }
         let key = self.key_of(seen.step, Tense::Earlier);

@@ -6,6 +6,7 @@ mod compiler;
 mod condition;
 mod content;
 mod count;
+mod current;
 mod custom;
 #[cfg(feature = "cel")]
 mod expression;
@@ -32,7 +33,7 @@ pub use custom::{Rule, RuleInfo, Verdict};
 pub(crate) use monitor::{Cells, Monitor, MonitorId, Seen, Span};
 pub(crate) use registry::RuleSpec;
 pub use registry::Rules;
-pub(crate) use timeline::{Citation, Segment, Steps, Timeline};
+pub(crate) use timeline::{Citation, History, Segment, Steps, Timeline};
 
 /// Every built-in rule, by family.
 fn built_in() -> impl Iterator<Item = RuleSpec> {

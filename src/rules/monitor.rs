@@ -7,8 +7,9 @@ use chrono::TimeDelta;
 use sha2::{Digest, Sha256};
 
 use super::selector::Selector;
+use super::timeline::History;
 use crate::model::field::Tense;
-use crate::model::{Behavior, KindSet, Time};
+use crate::model::{Behavior, KindSet, Status, Time};
 
 /// Names a monitor by what it watches. Equal monitors share an id across policies, and keep it
 /// across policy sets.
@@ -28,6 +29,17 @@ pub(crate) struct Seen<'a> {
     /// The step may never run, so it must grant nothing. For a monitor that spans tasks,
     /// [`State::release`] will name it by this number.
     pub hold: Option<u64>,
+    pub is_in_flight: bool,
+}
+
+impl<'a> Seen<'a> {
+    pub fn recorded(step: &'a Behavior, position: u32, at: Time) -> Self {
+        Self { step, position, at, hold: None, is_in_flight: false }
+    }
+
+    pub fn status(&self) -> Status {
+        if self.is_in_flight { Status::InFlight } else { self.step.status() }
+    }
 }
 
 /// What one monitor remembers. It is cloned to try steps in flight, so large states must share
@@ -113,6 +125,7 @@ pub(crate) struct Monitor {
     /// The only kinds of step that can change it.
     pub kinds: KindSet,
     pub span: Span,
+    pub history: History,
     pub(super) observe: Observe,
 }
 
@@ -187,9 +200,9 @@ impl Tally {
         self.last = position;
     }
 
-    /// Whether the newest step that matched is at `position`.
-    pub fn ends_at(self, position: u32) -> bool {
-        self.count > 0 && self.last == position
+    /// Whether it has a step, and `other` has none that is newer.
+    pub fn is_as_new_as(self, other: Self) -> bool {
+        self.count > 0 && self.last >= other.last
     }
 
     /// Adds the tally of later steps, whose positions count from `start`.

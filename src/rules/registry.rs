@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Compiler, Node};
 use crate::document::{Problem, Table};
-use crate::model::{Named, Object, PolicyScope, StepType, Verb};
+use crate::model::{Dialect, Named, Object, PolicyScope, StepType, Verb};
 
 type Build = dyn Fn(Table<'_>, &mut Compiler<'_>) -> Result<Node, Problem> + Send + Sync;
 
@@ -58,9 +58,18 @@ impl RuleSpec {
         self.param(name, kind, description, false)
     }
 
+    /// Adds a parameter, or replaces the one of this name.
     pub(super) fn param(mut self, name: &str, kind: ParamKind, description: &str, required: bool) -> Self {
-        self.params.push(Param { name: name.into(), kind, description: description.into(), required });
+        let param = Param { name: name.into(), kind, description: description.into(), required };
+        match self.params.iter_mut().find(|known| known.name == name) {
+            Some(known) => *known = param,
+            None => self.params.push(param),
+        }
         self
+    }
+
+    pub(super) fn described(self, description: &str) -> Self {
+        Self { description: description.into(), ..self }
     }
 
     pub(super) fn target_types(self, required: bool) -> Self {
@@ -176,6 +185,12 @@ impl std::fmt::Debug for Rules {
 }
 
 impl Rules {
+    /// The current dialect has a fixed set, and no custom rules.
+    pub(crate) fn in_dialect(&self, dialect: Dialect) -> &Self {
+        static CURRENT: LazyLock<Rules> = LazyLock::new(|| Rules(Arc::new(super::current::rules())));
+        if dialect.is_earlier() { self } else { &CURRENT }
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = &RuleSpec> {
         self.0.iter()
     }

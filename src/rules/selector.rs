@@ -1,13 +1,14 @@
-//! Picks out steps by type, verb and filter.
+//! Picks out steps by type, verb, filter and status.
 
 use std::fmt::Write;
 use std::slice;
 
 use serde_json::Value;
 
+use super::monitor::Seen;
 use crate::model::field::{Field, Tense};
 use crate::model::json::{self, Style};
-use crate::model::{Behavior, Kind, KindSet, Named, StepType, Verb};
+use crate::model::{Behavior, Kind, KindSet, Named, Status, StepType, Verb};
 
 /// Paths and the values that they must equal, sorted by path.
 #[derive(Debug, Clone, Default)]
@@ -33,6 +34,8 @@ impl Filter {
 pub(crate) struct Selector {
     kinds: KindSet,
     filter: Filter,
+    /// The statuses that an earlier step may have; `None` means all.
+    statuses: Option<&'static [Status]>,
     /// Whether it picks a step that fits the filter on only some readings of its arguments.
     if_ambiguous: bool,
     /// Reads as a noun phrase in a reason.
@@ -63,7 +66,7 @@ impl Selector {
             let _ = write!(text, " {} {field}=", if index == 0 { "with" } else { "and" });
             json::write(value, Style::Canonical, &mut text);
         }
-        Self { kinds, filter, if_ambiguous: false, text }
+        Self { kinds, filter, statuses: None, if_ambiguous: false, text }
     }
 
     /// Sets whether it picks a step that fits on only some readings of its arguments.
@@ -76,8 +79,26 @@ impl Selector {
         Self { if_ambiguous: picks && reads_input, ..self }
     }
 
+    pub fn within(self, kinds: KindSet) -> Self {
+        Self { kinds: self.kinds.intersection(kinds), ..self }
+    }
+
+    /// Picks only the earlier steps that have one of `statuses`.
+    pub fn with_statuses(self, statuses: &'static [Status]) -> Self {
+        Self { statuses: Some(statuses), ..self }
+    }
+
+    pub fn any() -> Self {
+        Self::new(None, None, Filter::default())
+    }
+
     pub fn of_types(types: &[StepType]) -> Self {
         Self::new(Some(types), None, Filter::default())
+    }
+
+    /// Its text with no word of the status.
+    pub fn noun(&self) -> &str {
+        &self.text
     }
 
     pub fn kinds(&self) -> KindSet {
@@ -92,6 +113,12 @@ impl Selector {
         self.matches_as(step.kind(), step, tense)
     }
 
+    /// Whether it picks an earlier step.
+    pub fn picks(&self, seen: &Seen<'_>) -> bool {
+        self.statuses.is_none_or(|statuses| statuses.contains(&seen.status()))
+            && self.matches(seen.step, Tense::Earlier)
+    }
+
     /// As [`Self::matches`], where the step's kind is at hand.
     pub fn matches_as(&self, kind: Kind, step: &Behavior, tense: Tense) -> bool {
         let holds = |(field, wanted): &(Field, Value)| {
@@ -102,7 +129,8 @@ impl Selector {
 
     /// Equal for selectors that pick the same steps, and for no others.
     pub fn identity(&self) -> String {
-        let mut identity = format!("{:?}{}", self.kinds, if self.if_ambiguous { "?" } else { "" });
+        let mut identity =
+            format!("{:?}{:?}{}", self.kinds, self.statuses, if self.if_ambiguous { "?" } else { "" });
         for (field, value) in self.filter.pairs() {
             let _ = write!(identity, "{:?}", field.as_str());
             json::write(value, Style::Canonical, &mut identity);
@@ -113,6 +141,7 @@ impl Selector {
 
 impl std::fmt::Display for Selector {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.text)
+        let status = if self.statuses == Some(&[Status::Done]) { "a completed " } else { "" };
+        write!(f, "{status}{}", self.text)
     }
 }

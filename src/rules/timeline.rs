@@ -5,6 +5,16 @@ use std::borrow::Cow;
 use super::monitor::Cells;
 use crate::model::{Behavior, json};
 
+/// Which of a task's steps a condition reads. A step's position is its place among those.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum History {
+    /// The steps that callers reported. A blocked step is not there, and an abandoned one is still in flight.
+    #[default]
+    Reported,
+    /// Those, and the blocked and abandoned steps that the service recorded.
+    WithAttempts,
+}
+
 /// An earlier step, as a reason names it.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Citation {
@@ -29,48 +39,66 @@ impl std::fmt::Display for Citation {
 
 /// A task's recorded steps.
 pub(crate) trait Steps {
-    fn count(&self) -> u32;
-
     /// `number` counts from 1.
     fn name_of(&self, number: u32) -> String;
 }
 
 /// One task's part of a timeline: its recorded steps, and then some of its steps in flight.
-#[derive(Clone)]
 pub(crate) struct Segment<'a> {
     /// The task's monitors after all of those. Their positions count from the segment's start.
     pub cells: Cow<'a, Cells>,
     pub recorded: &'a dyn Steps,
+    pub recorded_count: u32,
+    /// For each recorded step that no caller reported: how many reported steps came before it.
+    pub gaps: &'a [u32],
+    /// The abandoned ones come first. They are among `recorded` too.
     pub in_flight: Vec<&'a Behavior>,
     /// Set for a task above the one that is judged.
     pub task_id: Option<&'a str>,
 }
 
-impl Segment<'_> {
-    pub fn length(&self) -> u32 {
-        self.recorded.count() + self.in_flight.len() as u32
+impl<'a> Segment<'a> {
+    /// How many recorded steps `history` has, and its steps in flight.
+    fn seen_in(&self, history: History) -> (u32, &[&'a Behavior]) {
+        match history {
+            History::Reported => (self.recorded_count - self.gaps.len() as u32, &self.in_flight),
+            History::WithAttempts => {
+                let abandoned = self.in_flight.partition_point(|step| step.unreported.is_some());
+                (self.recorded_count, self.in_flight.get(abandoned..).unwrap_or_default())
+            }
+        }
     }
 
-    pub(super) fn cite(&self, position: u32) -> Citation {
-        let task_id = self.task_id.map(String::from);
-        let place = position.checked_sub(self.recorded.count() + 1);
-        match place.and_then(|place| self.in_flight.get(place as usize)) {
+    pub fn length(&self, history: History) -> u32 {
+        let (recorded, in_flight) = self.seen_in(history);
+        recorded + in_flight.len() as u32
+    }
+
+    pub(super) fn cite(&self, history: History, position: u32) -> Citation {
+        let (task_id, (recorded, in_flight)) = (self.task_id.map(String::from), self.seen_in(history));
+        match position.checked_sub(recorded + 1).and_then(|place| in_flight.get(place as usize)) {
             Some(Behavior { step_name, action_id, .. }) => {
                 Citation { step: None, step_name: step_name.clone(), action_id: action_id.clone(), task_id }
             }
             None => {
-                let step_name = self.recorded.name_of(position);
-                Citation { step: Some(position), step_name, action_id: None, task_id }
+                let gaps = if history == History::Reported { self.gaps } else { &[] };
+                let number = position + gaps.partition_point(|&before| before < position) as u32;
+                Citation {
+                    step: Some(number),
+                    step_name: self.recorded.name_of(number),
+                    action_id: None,
+                    task_id,
+                }
             }
         }
     }
 }
 
 /// The completed steps, with one choice of the steps in flight.
-#[derive(Clone)]
 pub(crate) struct Timeline<'a> {
-    /// The tasks above a subtask, the furthest first, and then the task itself.
-    pub segments: Vec<Segment<'a>>,
+    /// The tasks above a subtask, the furthest first.
+    pub inherited: Vec<Segment<'a>>,
+    pub own: Segment<'a>,
     /// For a subtask: the monitors that span its lineage, after all of the segments.
     pub lineage_cells: Cow<'a, Cells>,
 }

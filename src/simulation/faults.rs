@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::task::yield_now;
 
 use crate::model::{Approval, Error, Time};
-use crate::store::{Change, Flush, Notice, Store, TaskKey, TaskState, Timing, Turn, View};
+use crate::store::{Change, Flush, Notice, Reads, Store, TaskKey, TaskState, Timing, Turn, View};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {
@@ -40,8 +40,8 @@ struct FaultyTurn<'a> {
 }
 
 impl Turn for FaultyTurn<'_> {
-    fn needs_agent(&self) -> bool {
-        self.turn.needs_agent()
+    fn reads(&self) -> Reads {
+        self.turn.reads()
     }
 
     fn decide(&mut self, view: View<'_>) -> Result<Vec<Change>, Error> {

@@ -19,7 +19,7 @@ use crate::decider::{Call, Decider, Event, Observer, Settings, SharedDecider};
 use crate::model::{Error, Time};
 use crate::policy::{FailMode, Loader, PolicySet};
 use crate::store::{
-    Address, Change, FileStore, MemoryStore, RedisStore, Store, TaskKey, TaskState, Timing, Turn, View,
+    Address, Change, FileStore, MemoryStore, Reads, RedisStore, Store, TaskKey, TaskState, Timing, Turn, View,
 };
 
 pub const MEMORY_BYTES: usize = 1 << 30;
@@ -168,8 +168,8 @@ impl<'a> Service<'a> {
     ) -> T {
         struct Look<F, T>(F, Option<T>);
         impl<F: FnMut(View<'_>) -> T + Send, T: Send> Turn for Look<F, T> {
-            fn needs_agent(&self) -> bool {
-                true
+            fn reads(&self) -> Reads {
+                Reads::AGENT
             }
             fn decide(&mut self, view: View<'_>) -> Result<Vec<Change>, Error> {
                 self.1 = Some(self.0(view));

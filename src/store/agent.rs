@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use chrono::TimeDelta;
 
 use super::{Change, StoredStep, TaskKey};
-use crate::model::{Approval, Error, Kind, StepType, Time};
+use crate::model::{Approval, Error, Kind, StepType, Time, Unreported};
 use crate::policy::Plans;
 use crate::rules::{Cells, Seen};
 
@@ -125,6 +125,7 @@ impl AgentState {
             | Change::Inherit { .. }
             | Change::Adopt(_)
             | Change::Note(_)
+            | Change::Register(_)
             | Change::End => {}
         }
         Ok(())
@@ -202,7 +203,10 @@ impl AgentState {
         let signature = std::mem::take(&mut self.signature);
         for (stored, hold) in entries.chain(holds) {
             let (step, at) = stored.decode(TaskKey { agent, task: "" })?;
-            plans.observe_across_tasks(&Seen { step: &step, position: 0, at, hold }, &mut self.cells);
+            if step.unreported != Some(Unreported::Blocked) {
+                let seen = Seen { step: &step, position: 0, at, hold, is_in_flight: hold.is_some() };
+                plans.observe_across_tasks(&seen, &mut self.cells);
+            }
         }
         (self.signature, self.seen_serial) = (signature, self.last_serial);
         self.cells.expire(now);

@@ -2,9 +2,9 @@
 
 use super::monitors::Monitors;
 use super::{StoredStep, TaskKey};
+use crate::engine::Path;
 use crate::model::{Error, Time};
 use crate::policy::Plans;
-use crate::rules::Cells;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct AncestorId {
@@ -43,8 +43,8 @@ pub(crate) struct Ancestor {
 
 impl Ancestor {
     /// After [`Lineage::catch_up`].
-    pub fn cells(&self) -> &Cells {
-        &self.monitors.cells
+    pub fn path(&self) -> Path<'_> {
+        Path { task_id: Some(&self.id.task), ..self.monitors.path(&self.steps) }
     }
 }
 
@@ -110,7 +110,7 @@ impl Lineage {
 
     /// What the monitors take.
     pub fn bytes(&self) -> usize {
-        let each = self.ancestors.iter().map(|above| size_of::<Ancestor>() + above.cells().bytes());
-        each.sum::<usize>() + self.monitors.cells.bytes()
+        let each = self.ancestors.iter().map(|above| size_of::<Ancestor>() + above.monitors.bytes());
+        each.sum::<usize>() + self.monitors.bytes()
     }
 }

@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 
 use super::notes::Notes;
 use super::{
-    AgentState, Change, Flush, OverflowMarks, Standing, Store, TaskKey, TaskState, Timing, Turn, View,
+    AgentState, Change, Flush, OverflowMarks, Registration, Standing, Store, TaskKey, TaskState, Timing,
+    Turn, View,
 };
 use crate::model::{Approval, Error, Time};
 
@@ -65,8 +66,8 @@ impl Overdue {
 pub(crate) struct MemoryStore {
     tasks: DashMap<Box<str>, Namesakes, RandomState>,
     agents: DashMap<Box<str>, Shared<AgentState>, RandomState>,
-    /// The agents that have approvals.
-    approvers: DashSet<Box<str>, RandomState>,
+    with_approvals: DashSet<Box<str>, RandomState>,
+    registrations: DashMap<Box<str>, Arc<Registration>, RandomState>,
     notes: Notes,
     limit: usize,
     used: AtomicUsize,
@@ -91,7 +92,8 @@ impl MemoryStore {
         Self {
             tasks: DashMap::default(),
             agents: DashMap::default(),
-            approvers: DashSet::default(),
+            with_approvals: DashSet::default(),
+            registrations: DashMap::default(),
             notes: Notes::default(),
             limit,
             used: AtomicUsize::new(0),
@@ -152,8 +154,8 @@ impl MemoryStore {
             let crowded = self.spare.load(Relaxed) > MAX_SPARE_BYTES;
             slot.state.trim(now, if crowded { 0 } else { usize::MAX });
             match (had_approvals, !slot.state.approvals().is_empty()) {
-                (false, true) => drop(self.approvers.insert(agent.into())),
-                (true, false) => drop(self.approvers.remove(agent)),
+                (false, true) => drop(self.with_approvals.insert(agent.into())),
+                (true, false) => drop(self.with_approvals.remove(agent)),
                 _ => {}
             }
             let blank = slot.state.is_blank();
@@ -170,6 +172,17 @@ impl MemoryStore {
     pub(super) fn tidy_agents(&self, now: Time) {
         let agents: Vec<Box<str>> = self.agents.iter().map(|entry| entry.key().clone()).collect();
         agents.iter().for_each(|agent| self.with_agent(agent, now, |_| ()));
+        self.registrations.retain(|_, registration| {
+            let is_kept = registration.is_kept_at(now);
+            self.used.fetch_sub(if is_kept { 0 } else { registration.bytes() }, Relaxed);
+            is_kept
+        });
+    }
+
+    pub(super) fn register(&self, agent: &str, registration: &Arc<Registration>) {
+        self.used.fetch_add(registration.bytes(), Relaxed);
+        let replaced = self.registrations.insert(agent.into(), Arc::clone(registration));
+        self.used.fetch_sub(replaced.map_or(0, |replaced| replaced.bytes()), Relaxed);
     }
 
     /// Trims every agent, at most once a second, since an idle agent's expired steps are not otherwise
@@ -191,7 +204,7 @@ impl MemoryStore {
     }
 
     fn agents_with_approvals(&self) -> Vec<Shared<AgentState>> {
-        let agents: Vec<_> = self.approvers.iter().map(|agent| agent.clone()).collect();
+        let agents: Vec<_> = self.with_approvals.iter().map(|agent| agent.clone()).collect();
         agents.iter().filter_map(|agent| Some(Arc::clone(self.agents.get(agent)?.value()))).collect()
     }
 
@@ -205,20 +218,32 @@ impl MemoryStore {
     ) -> Result<(), Error> {
         let apply = |changes: &[Change], task: &mut TaskState, agent: &mut AgentState| {
             changes.iter().try_for_each(|change| {
-                if let Change::Note(note) = change {
-                    self.notes.add(key, note, now);
+                match change {
+                    Change::Note(note) => self.notes.add(key, note, now),
+                    Change::Register(registration) => self.register(key.agent, registration),
+                    _ => {}
                 }
                 task.apply(key, change).and_then(|()| agent.apply(key.task, change))
             })
         };
         let notes = self.notes.of(key, now);
         let notes = notes.as_deref().unwrap_or_default();
-        if turn.needs_agent() {
+        let reads = turn.reads();
+        let registration = reads
+            .registration
+            .then(|| Some(Arc::clone(self.registrations.get(key.agent)?.value())))
+            .flatten();
+        let registration = registration.as_deref();
+        if reads.agent {
             self.with_agent(key.agent, now, |agent| {
-                apply(&turn.decide(View { task, agent: Some(agent), notes, room })?, task, agent)
+                apply(
+                    &turn.decide(View { task, agent: Some(agent), registration, notes, room })?,
+                    task,
+                    agent,
+                )
             })?;
         } else {
-            let changes = turn.decide(View { task, agent: None, notes, room })?;
+            let changes = turn.decide(View { task, agent: None, registration, notes, room })?;
             if !changes.is_empty() {
                 self.with_agent(key.agent, now, |agent| apply(&changes, task, agent))?;
             }
@@ -367,5 +392,9 @@ impl Store for MemoryStore {
         }
         self.tidy_agents(now);
         Ok(swept)
+    }
+
+    fn may_wait(&self) -> bool {
+        false
     }
 }

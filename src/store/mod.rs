@@ -13,9 +13,11 @@ mod notes;
 mod overflow;
 #[cfg(feature = "service")]
 mod redis;
+mod registration;
 mod step;
 mod task;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use agent::AgentState;
@@ -30,8 +32,9 @@ pub(crate) use missing::MissingStep;
 pub(crate) use monitors::STEPS_READ;
 pub(crate) use notes::Note;
 pub(crate) use overflow::OverflowMarks;
+pub(crate) use registration::Registration;
 pub(crate) use step::StoredStep;
-pub(crate) use task::{Standing, TaskState};
+pub(crate) use task::{Phase, Standing, TaskState};
 
 #[cfg(feature = "service")]
 pub(crate) use self::redis::{Address, RedisStore};
@@ -77,16 +80,32 @@ pub(crate) enum Change {
     /// Adds an approval to the agent's, or replaces the one with its id.
     Approval(Box<Approval>),
     Note(Note),
+    /// Replaces the agent's registration.
+    Register(Arc<Registration>),
     /// Forgets the task, and its tombstone. A `Release` of each hold comes before it.
     End,
+}
+
+/// What a turn reads besides its task.
+#[derive(Clone, Copy)]
+pub(crate) struct Reads {
+    /// The agent's state, which must then not change under the turn either.
+    pub agent: bool,
+    pub registration: bool,
+}
+
+impl Reads {
+    pub const TASK: Self = Self { agent: false, registration: false };
+    pub const AGENT: Self = Self { agent: true, ..Self::TASK };
 }
 
 /// What a turn is shown.
 pub(crate) struct View<'a> {
     /// Blank for an unknown task. Mutable only so that its monitors can catch up.
     pub task: &'a mut TaskState,
-    /// Present if the turn needs it.
+    /// These two are present if the turn [reads](Reads) them.
     pub agent: Option<&'a mut AgentState>,
+    pub registration: Option<&'a Registration>,
     pub notes: &'a [Note],
     /// How many more bytes the store can take.
     pub room: usize,
@@ -107,8 +126,7 @@ pub(crate) enum Notice {
 
 /// One atomic act on a task.
 pub(crate) trait Turn: Send {
-    /// Whether it reads the agent's state, which must then not change under it either.
-    fn needs_agent(&self) -> bool;
+    fn reads(&self) -> Reads;
 
     /// Looks at the state and says what should change. It has no other effect, so a store may
     /// run it again if the state has moved meanwhile.
@@ -153,6 +171,11 @@ pub(crate) trait Store: Send + Sync {
         most: usize,
         flush: Flush<'_>,
     ) -> Result<usize, Error>;
+
+    /// False if every call is complete when it is first polled.
+    fn may_wait(&self) -> bool {
+        true
+    }
 
     /// Whether the store can answer.
     async fn ping(&self) -> Result<(), Error> {

@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use super::TaskKey;
 use crate::model::wire::Plain;
-use crate::model::{Behavior, Error, Event, StepType, TextForms, Time, Verb};
+use crate::model::{Behavior, Dialect, Error, Event, StepType, TextForms, Time, Unreported, Verb};
 
-/// Three lines of JSON: a [`Header`]; `[input, properties, meta]`; the output. Durable stores keep
+/// Three lines of JSON: a [`Header`]; the [`Parts`]; the output. Durable stores keep
 /// these bytes as they are, so a change here is a change of their format.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct StoredStep(Arc<[u8]>);
@@ -37,17 +38,38 @@ pub(crate) struct Header<'a> {
     inherit: bool,
     #[serde(rename = "f", default, skip_serializing_if = "TextForms::is_empty")]
     text_forms: TextForms,
+    #[serde(rename = "d", default, skip_serializing_if = "Dialect::is_earlier")]
+    dialect: Dialect,
+    #[serde(rename = "g", default, skip_serializing_if = "Option::is_none")]
+    aag_version: Option<Cow<'a, str>>,
+    #[serde(rename = "u", default, skip_serializing_if = "Option::is_none")]
+    pub unreported: Option<Unreported>,
+    #[serde(rename = "j", default, skip_serializing_if = "std::ops::Not::not")]
+    has_verdict: bool,
 }
+
+impl Header<'_> {
+    /// Whether a reader of store format 2 would misread the step.
+    #[cfg(feature = "service")]
+    pub fn needs_format_3(&self) -> bool {
+        !self.dialect.is_earlier() || self.unreported.is_some() || self.has_verdict
+    }
+}
+
+/// The input, the properties and the meta, and the verdict if one is kept.
+#[derive(Deserialize)]
+struct Parts<'a>(Plain, Plain, Plain, #[serde(default, borrow)] Option<&'a RawValue>);
 
 fn damaged(error: impl std::fmt::Display) -> Error {
     Error::Unavailable(format!("a stored step cannot be read: {error}"))
 }
 
 impl StoredStep {
-    pub fn encode(step: &Behavior, at: Time) -> Result<Self, Error> {
+    /// `verdict` is kept for the step log, and no policy sees it.
+    pub fn encode(step: &Behavior, verdict: Option<&RawValue>, at: Time) -> Result<Self, Error> {
         let header = Header {
             step_type: step.step_type,
-            verb: step.kind().verb,
+            verb: step.written_verb(),
             step_name: step.step_name.as_str().into(),
             action_id: step.action_id.as_deref().map(Cow::from),
             at,
@@ -55,11 +77,20 @@ impl StoredStep {
             event: step.event,
             inherit: step.inherit,
             text_forms: step.text_forms,
+            dialect: step.dialect,
+            aag_version: step.aag_version.as_deref().map(Cow::from),
+            unreported: step.unreported,
+            has_verdict: verdict.is_some(),
         };
         let mut bytes = Vec::with_capacity(512);
         serde_json::to_writer(&mut bytes, &header).map_err(damaged)?;
         bytes.push(b'\n');
-        serde_json::to_writer(&mut bytes, &[&step.input, &step.properties, &step.meta]).map_err(damaged)?;
+        let Behavior { input, properties, meta, .. } = step;
+        match verdict {
+            None => serde_json::to_writer(&mut bytes, &(input, properties, meta)),
+            Some(verdict) => serde_json::to_writer(&mut bytes, &(input, properties, meta, verdict)),
+        }
+        .map_err(damaged)?;
         if let Some(output) = &step.output {
             bytes.push(b'\n');
             serde_json::to_writer(&mut bytes, output).map_err(damaged)?;
@@ -104,18 +135,27 @@ impl StoredStep {
         serde_json::from_slice(self.lines().next().unwrap_or_default()).map_err(damaged)
     }
 
+    fn parts(&self) -> Result<Parts<'_>, Error> {
+        serde_json::from_slice(self.lines().nth(1).unwrap_or_default()).map_err(damaged)
+    }
+
+    /// The verdict that it was encoded with.
+    pub fn verdict(&self) -> Result<Option<&RawValue>, Error> {
+        Ok(if self.header()?.has_verdict { self.parts()?.3 } else { None })
+    }
+
     /// The step, and when the service took it.
     pub fn decode(&self, key: TaskKey<'_>) -> Result<(Behavior, Time), Error> {
         let header = self.header()?;
-        let mut lines = self.lines().skip(1);
-        let parts: [Plain; 3] = serde_json::from_slice(lines.next().unwrap_or_default()).map_err(damaged)?;
-        let [input, properties, meta] = parts.map(Plain::into_object);
+        let Parts(input, properties, meta, _) = self.parts()?;
+        let [input, properties, meta] = [input, properties, meta].map(Plain::into_object);
         let given = header.timestamp.and_then(|(seconds, nanos)| Time::from_timestamp(seconds, nanos));
         let step = Behavior {
             verb: header.verb,
             input,
-            output: lines
-                .next()
+            output: self
+                .lines()
+                .nth(2)
                 .map(serde_json::from_slice)
                 .transpose()
                 .map_err(damaged)?
@@ -127,6 +167,9 @@ impl StoredStep {
             event: header.event,
             inherit: header.inherit,
             text_forms: header.text_forms,
+            dialect: header.dialect,
+            aag_version: header.aag_version.map(Box::from),
+            unreported: header.unreported,
             ..Behavior::new(key.agent, key.task, header.step_type, header.step_name)
         };
         Ok((step, header.at))
@@ -161,7 +204,7 @@ mod tests {
         }))
         .unwrap();
         let (key, at) = (TaskKey { agent: "a", task: "t" }, Time::from_timestamp(7, 0).unwrap());
-        let stored = StoredStep::encode(&step, at).unwrap();
+        let stored = StoredStep::encode(&step, None, at).unwrap();
         assert_eq!(stored.decode(key).unwrap(), (step.clone(), at));
         assert_eq!(stored.without_output().decode(key).unwrap().0, Behavior { output: None, ..step });
     }

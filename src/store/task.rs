@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::lineage::Lineage;
 use super::monitors::Monitors;
 use super::{Ancestor, Change, MissingStep, StoredStep, Subtask, TaskKey};
+use crate::engine::Path;
 use crate::model::{Behavior, Error, StepType, Time};
 use crate::policy::Plans;
 use crate::rules::{Cells, Steps};
@@ -24,6 +25,16 @@ pub(crate) enum Standing {
     Expired,
 }
 
+/// Where the recorded `task.*` steps have brought a task.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Phase {
+    #[default]
+    Unstarted,
+    Open,
+    /// A `task.end` or `task.error` has followed its start.
+    Closed,
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct TaskState {
     steps: Vec<StoredStep>,
@@ -34,7 +45,7 @@ pub(crate) struct TaskState {
     holds: Vec<StoredStep>,
     standing: Standing,
     missing: Vec<MissingStep>,
-    started: bool,
+    phase: Phase,
     stored_bytes: usize,
     monitors: Monitors,
     lineage: Option<Box<Lineage>>,
@@ -91,9 +102,8 @@ impl TaskState {
         self.in_flight.iter().filter_map(|held| held.action_id.clone()).map(Change::Release).collect()
     }
 
-    /// Whether a `task.start` has been recorded.
-    pub fn started(&self) -> bool {
-        self.started
+    pub fn phase(&self) -> Phase {
+        self.phase
     }
 
     /// The number of the recorded step with this action id.
@@ -121,7 +131,7 @@ impl TaskState {
 
     /// About how much memory the task takes.
     pub fn bytes(&self) -> usize {
-        let monitors = self.monitors.cells.bytes() + self.lineage.as_deref().map_or(0, Lineage::bytes);
+        let monitors = self.monitors.bytes() + self.lineage.as_deref().map_or(0, Lineage::bytes);
         if self.is_blank() { 0 } else { OVERHEAD_BYTES + self.stored_bytes + monitors }
     }
 
@@ -136,8 +146,13 @@ impl TaskState {
                 let header = step.header()?;
                 self.steps.push(step.clone());
                 self.stored_bytes += step.size();
-                self.started |= header.step_type == StepType::TaskStart;
-                if !self.missing.is_empty() {
+                match header.step_type {
+                    _ if header.unreported.is_some() => {}
+                    StepType::TaskStart => self.phase = Phase::Open,
+                    other if other.closes_task() && self.phase == Phase::Open => self.phase = Phase::Closed,
+                    _ => {}
+                }
+                if !self.missing.is_empty() && header.unreported.is_none() {
                     let lifted = MissingStep::lift(&mut self.missing, &step.decode(key)?.0);
                     self.stored_bytes -= lifted.iter().map(MissingStep::bytes).sum::<usize>();
                 }
@@ -169,7 +184,7 @@ impl TaskState {
                 self.stored_bytes += if is_new { subtask.agent.len() + subtask.task.len() + 128 } else { 0 };
             }
             Change::End => *self = Self::default(),
-            Change::Approval(_) | Change::Note(_) => {}
+            Change::Approval(_) | Change::Note(_) | Change::Register(_) => {}
         }
         Ok(())
     }
@@ -192,26 +207,18 @@ impl TaskState {
         self.lineage.iter_mut().try_for_each(|lineage| lineage.catch_up(plans, (key, &self.steps), now))
     }
 
-    /// The monitors over the task's own steps, after [`Self::catch_up`].
-    pub fn cells(&self) -> &Cells {
-        &self.monitors.cells
+    /// The task's own recorded steps and their monitors, after [`Self::catch_up`].
+    pub fn path(&self) -> Path<'_> {
+        self.monitors.path(&self.steps)
     }
 
     /// The monitors over a subtask's inherited steps and its own, as one sequence.
     pub fn lineage_cells(&self) -> &Cells {
         self.lineage.as_ref().map_or(Cells::EMPTY, |lineage| &lineage.monitors.cells)
     }
-
-    pub fn recorded(&self) -> &dyn Steps {
-        &self.steps
-    }
 }
 
 impl Steps for Vec<StoredStep> {
-    fn count(&self) -> u32 {
-        self.len() as u32
-    }
-
     fn name_of(&self, number: u32) -> String {
         let header = number.checked_sub(1).and_then(|index| self.get(index as usize)?.header().ok());
         header.map(|header| header.step_name.into_owned()).unwrap_or_default()

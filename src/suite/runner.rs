@@ -88,7 +88,7 @@ impl Runner {
             }
             Operation::Register(agent) => {
                 let evaluated =
-                    decider.evaluate_registration(&call, agent, &step.context, Detail::default())?;
+                    at_once(decider.evaluate_registration(&call, agent, &step.context, Detail::default()))?;
                 return Ok(Some(Observed { result: evaluated.result, output: None }));
             }
             Operation::Release(held) => {

@@ -51,7 +51,7 @@ pub(crate) struct Plan {
     pub platform: Platform,
     /// How often what comes over the network is fetched.
     pub ttl: Duration,
-    pub fail_mode: FailMode,
+    pub fail_mode: Option<FailMode>,
 }
 
 impl Plan {
@@ -69,7 +69,7 @@ impl Plan {
 /// Sources that have been tried, before there is a decider to give them to.
 pub(crate) struct FirstLoad {
     feeds: Vec<Box<dyn Feed>>,
-    fail_mode: FailMode,
+    fail_mode: Option<FailMode>,
     instance_id: String,
 }
 

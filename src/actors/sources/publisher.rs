@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::PolicyStatus;
 use super::source::Source;
 use crate::decider::Decider;
+use crate::model::Dialect;
 use crate::policy::{FailMode, Policies, PolicySet};
 
 pub(super) struct Publisher {
@@ -19,14 +20,14 @@ pub(super) struct Publisher {
     instance_id: String,
 }
 
-pub(super) fn sum(feeds: &[Vec<Source>], fail_mode: FailMode) -> PolicySet {
+pub(super) fn sum(feeds: &[Vec<Source>], fail_mode: Option<FailMode>) -> PolicySet {
     let policies = feeds.iter().flatten().map(Source::contribution).fold(Policies::default(), Policies::and);
     PolicySet::new(policies, fail_mode)
 }
 
 fn announce(set: &PolicySet) {
     tracing::info!(count = set.policies.len(), version = &*set.version, "policies are loaded");
-    match set.fail_mode {
+    match set.fail_mode(Dialect::Earlier) {
         _ if set.enforces_anything() => {}
         FailMode::Open => tracing::error!(
             "enforcing nothing: no policy is in force and the fail mode is open, so every step is allowed"
@@ -55,7 +56,7 @@ impl Publisher {
             *posted = sources;
         }
         if changed {
-            let set = sum(&feeds, self.decider.policies().fail_mode);
+            let set = sum(&feeds, self.decider.policies().chosen_fail_mode);
             announce(&set);
             self.decider.swap_policies(set);
         }
@@ -63,7 +64,7 @@ impl Publisher {
     }
 
     fn warn_of_unloaded(&self, sources: &[Source]) {
-        let consequence = match self.decider.policies().fail_mode {
+        let consequence = match self.decider.policies().fail_mode(Dialect::Earlier) {
             FailMode::Open => "open, so steps are judged without it",
             FailMode::Closed => "closed, so the steps that it is meant for are blocked",
         };
@@ -85,7 +86,7 @@ impl Publisher {
     /// turn the others away. Anyone may read the reason, so it names no source.
     pub fn readiness(&self) -> Result<(), String> {
         let set = self.decider.policies();
-        if set.fail_mode == FailMode::Open {
+        if set.fail_mode(Dialect::Earlier) == FailMode::Open {
             Ok(())
         } else if !set.enforces_anything() {
             Err("no policy is loaded, and the fail mode is closed".into())

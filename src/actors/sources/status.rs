@@ -5,6 +5,7 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::source::Source;
+use crate::model::Dialect;
 use crate::model::{Object, Time};
 use crate::policy::{FailMode, PolicySet};
 
@@ -94,8 +95,8 @@ impl PolicyStatus {
                 .map_or(0.0, |next| next.saturating_duration_since(Instant::now()).as_secs_f64()),
             policy_set_version: set.version.to_string(),
             instance_id: instance_id.into(),
-            fail_mode: set.fail_mode,
-            enforcing_nothing: set.fail_mode == FailMode::Open && !set.enforces_anything(),
+            fail_mode: set.fail_mode(Dialect::Earlier),
+            enforcing_nothing: set.fail_mode(Dialect::Earlier) == FailMode::Open && !set.enforces_anything(),
             sources: sources.iter().map(|source| SourceStatus::of(source)).collect(),
             rejected: rejected.collect(),
         }

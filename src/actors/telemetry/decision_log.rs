@@ -44,7 +44,9 @@ impl Judged<'_> {
         let paths =
             set.plans(self.agent_id).in_scope(scope).filter_map(|place| set.policies.paths.get(place));
         for listing in paths.map(|policy| &policy.listing) {
-            if listing.covers_classification(context) && !listed.contains(&(listing.id, &listing.name)) {
+            if listing.covers_classification(context.classification())
+                && !listed.contains(&(listing.id, &listing.name))
+            {
                 self.tell_policy(&listing.name, "pass", None);
             }
         }

@@ -114,8 +114,7 @@ impl Args {
             cache_path: self.policy_cache_path.clone(),
             cache_max_age: self.policy_cache_max_age_seconds,
         };
-        let fail_mode = self.fail_mode.unwrap_or(FailMode::Open);
-        Ok(Plan { selection, watch, platform, ttl: self.policy_ttl_seconds, fail_mode })
+        Ok(Plan { selection, watch, platform, ttl: self.policy_ttl_seconds, fail_mode: self.fail_mode })
     }
 
     pub fn outbound(&self) -> anyhow::Result<Outbound> {

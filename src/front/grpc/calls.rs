@@ -70,8 +70,9 @@ impl Service {
         let input_as_text = evaluation.step.text_forms.has(TextForms::INPUT);
         let evaluated = self.0.decider.evaluate(call, evaluation).await?;
         Ok(pb::EvaluateResponse {
-            result: Some(write_result(evaluated.result, input_as_text)),
+            result: write_result(evaluated.result, input_as_text).encode_to_vec(),
             action_id: evaluated.action_id.unwrap_or_default(),
+            recorded_step: evaluated.recorded.map_or(0, |recorded| recorded.number),
             explanation: evaluated.explanation.unwrap_or_default(),
         })
     }
@@ -126,7 +127,7 @@ impl Service {
         })
     }
 
-    pub(super) fn run_registration(
+    pub(super) async fn run_registration(
         &self,
         call: &Call,
         request: pb::EvaluateRegistrationRequest,
@@ -137,7 +138,7 @@ impl Service {
                 read_part("agent_data", request.agent_data.as_ref(), &request.agent_data_json, limits)?;
             Ok((agent_data.ok_or_else(|| required("agent_data"))?, read_context(request.context, limits)?))
         })?;
-        let evaluated = self.0.decider.evaluate_registration(call, &agent_data, &context, detail)?;
+        let evaluated = self.0.decider.evaluate_registration(call, agent_data, context, detail).await?;
         Ok(pb::EvaluateRegistrationResponse {
             result: Some(write_result(evaluated.result, false)),
             explanation: evaluated.explanation.unwrap_or_default(),

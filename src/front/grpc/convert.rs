@@ -7,8 +7,8 @@ use super::{RawStruct, pb};
 use crate::decider::Limits;
 use crate::model::members::required;
 use crate::model::{
-    Action, Approval, ApprovalState, Behavior, Error, EvalContext, EvalResult, Event, Kind, Named, Object,
-    Obligation, PolicyResult, Severity, StepType, TextForms, Time, Verb, output_object,
+    Action, Approval, ApprovalState, Behavior, Dialect, Error, EvalContext, EvalResult, Event, Named, Object,
+    Obligation, PolicyResult, Provenance, Severity, StepType, TextForms, Time, Verb, json, output_object,
 };
 
 /// A model enum whose protobuf twin lists the same values in the same order, from 1.
@@ -34,6 +34,7 @@ pub(crate) trait Numbered: Named + PartialEq {
 impl Numbered for StepType {}
 impl Numbered for Verb {}
 impl Numbered for Event {}
+impl Numbered for Dialect {}
 impl Numbered for Action {}
 impl Numbered for Severity {}
 impl Numbered for ApprovalState {}
@@ -103,20 +104,25 @@ fn read_behavior(step: pb::Behavior, limits: &Limits) -> Result<Behavior, Error>
         }
         read_part(field, raw.as_ref(), text, limits)
     };
-    Ok(Behavior {
+    let dialect = Dialect::from_number("dialect", step.dialect)?.unwrap_or_default();
+    let mut behavior = Behavior {
         input: part("input", TextForms::INPUT, &step.input, &step.input_json)?,
         output: part("output", TextForms::OUTPUT, &step.output, &step.output_json)?,
         properties: part("properties", TextForms::PROPERTIES, &step.properties, &step.properties_json)?,
         meta: part("meta", TextForms::META, &step.meta, &step.meta_json)?,
         text_forms,
-        verb: Kind::of(step_type, Verb::from_number("verb", step.verb)?).verb,
+        verb: dialect.derived_verb(step_type, Verb::from_number("verb", step.verb)?),
+        dialect,
+        aag_version: given(step.aag_version).map(Box::from),
         timestamp: step.timestamp.map(|stamp| time("timestamp", stamp)).transpose()?,
         step: (step.step != 0).then_some(step.step),
         action_id: given(step.action_id),
         event: Event::from_number("event", step.event)?,
         inherit: step.inherit,
         ..Behavior::new(step.agent_id, step.task_id, step_type, step.step_name)
-    })
+    };
+    behavior.drop_reserved_meta();
+    Ok(behavior)
 }
 
 /// Each JSON part goes as it came or, with `all_as_text`, as text.
@@ -141,6 +147,8 @@ pub(crate) fn write_step(step: &Behavior, all_as_text: bool) -> pb::Behavior {
         action_id: step.action_id.clone().unwrap_or_default(),
         event: step.event.map_or(0, Numbered::number),
         inherit: step.inherit,
+        dialect: if step.dialect.is_earlier() { 0 } else { step.dialect.number() },
+        aag_version: step.aag_version.as_deref().unwrap_or_default().into(),
         input,
         input_json,
         output,
@@ -207,6 +215,13 @@ pub(crate) fn write_result(result: EvalResult, input_as_text: bool) -> pb::EvalR
         violation_details: policy.violation_details.as_deref().map(RawStruct::readable),
         shadow: policy.shadow,
         effect: policy.effect.as_deref().unwrap_or_default().into(),
+        provenance: policy.provenance.as_deref().map(|provenance| {
+            Box::new(pb::Provenance {
+                rule_type: provenance.rule_type.clone(),
+                manifest_id: json::text(&provenance.manifest_id).into(),
+                manifest_name: provenance.manifest_name.clone().unwrap_or_default(),
+            })
+        }),
     };
     pb::EvalResult {
         action: result.action.number(),
@@ -225,6 +240,11 @@ pub(crate) fn write_result(result: EvalResult, input_as_text: bool) -> pb::EvalR
 /// What a client reads of a reply, which the service may have filled to its own limits.
 pub(crate) const REPLY_LIMITS: Limits = Limits { json_depth: 128, ..Limits::DEFAULT };
 
+/// As [`read_result`], for that of an Evaluate, which `build.rs` leaves encoded.
+pub(crate) fn read_encoded_result(bytes: &[u8]) -> Result<EvalResult, Error> {
+    read_result(Some(prost::Message::decode(bytes).map_err(|_| Error::invalid("result", "cannot be read"))?))
+}
+
 /// A reply with no result, or with an action unknown here, is an error and never an allow.
 pub(crate) fn read_result(result: Option<pb::EvalResult>) -> Result<EvalResult, Error> {
     let result = result.ok_or_else(|| required("result"))?;
@@ -238,6 +258,11 @@ pub(crate) fn read_result(result: Option<pb::EvalResult>) -> Result<EvalResult, 
             violation_details: details.map(Box::new),
             shadow: policy.shadow,
             effect: given(policy.effect).map(Into::into),
+            provenance: policy.provenance.map(|provenance| {
+                let pb::Provenance { rule_type, manifest_id, manifest_name } = *provenance;
+                let (manifest_id, manifest_name) = (given(manifest_id).into(), given(manifest_name));
+                Provenance { rule_type, manifest_id, manifest_name }.into()
+            }),
         })
     };
     let obligation = |obligation: pb::Obligation| {
@@ -314,6 +339,7 @@ mod tests {
     fn the_enums_are_in_the_order_of_their_protobuf_twins() {
         assert_twins::<StepType>(|n| pb::StepType::try_from(n).ok().map(|v| v.as_str_name()));
         assert_twins::<Verb>(|n| pb::Verb::try_from(n).ok().map(|v| v.as_str_name()));
+        assert_twins::<Dialect>(|n| pb::Dialect::try_from(n).ok().map(|v| v.as_str_name()));
         assert_twins::<Event>(|n| pb::Event::try_from(n).ok().map(|v| v.as_str_name()));
         assert_twins::<Action>(|n| pb::Action::try_from(n).ok().map(|v| v.as_str_name()));
         assert_twins::<Severity>(|n| pb::Severity::try_from(n).ok().map(|v| v.as_str_name()));

@@ -46,7 +46,8 @@ impl DecisionService for Service {
         request: Request<pb::EvaluateRegistrationRequest>,
     ) -> Answer<pb::EvaluateRegistrationResponse> {
         Ok(Response::new(
-            self.run_registration(&self.call("EvaluateRegistration", &request)?, request.into_inner())?,
+            self.run_registration(&self.call("EvaluateRegistration", &request)?, request.into_inner())
+                .await?,
         ))
     }
 

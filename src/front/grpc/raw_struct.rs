@@ -35,7 +35,20 @@ enum Payload<'a> {
 }
 
 /// Takes the next field off the front of `message`.
+#[inline]
 fn next_field<'a>(message: &mut &'a [u8]) -> Result<(u32, Payload<'a>), Unreadable> {
+    // Nearly every field of a Struct is a short text or message, whose key and length take a byte each.
+    if let [key @ 8..0x80, length @ ..0x80, rest @ ..] = *message
+        && key & 7 == WireType::LengthDelimited as u8
+        && let Some((bytes, rest)) = rest.split_at_checked(usize::from(*length))
+    {
+        *message = rest;
+        return Ok((u32::from(key >> 3), Payload::Bytes(bytes)));
+    }
+    any_next_field(message)
+}
+
+fn any_next_field<'a>(message: &mut &'a [u8]) -> Result<(u32, Payload<'a>), Unreadable> {
     let (tag, wire_type) = decode_key(message).map_err(|_| Unreadable::Malformed)?;
     let payload = match wire_type {
         WireType::Varint => decode_varint(message).ok().map(Payload::Varint),

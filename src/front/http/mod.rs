@@ -20,7 +20,7 @@ use super::Shared;
 use crate::decider::{Admission, Call, Evaluated, Evaluation, Limits};
 use crate::engine::Detail;
 use crate::model::members::{Members, required};
-use crate::model::{Behavior, Error, EvalContext, EvalResult, Object};
+use crate::model::{Behavior, Dialect, Error, EvalContext, EvalResult, Object};
 use crate::store::TaskKey;
 
 /// How long a client may take to send a body.
@@ -195,7 +195,8 @@ fn detail_of(members: &mut Members) -> Result<Detail, Error> {
     Ok(Detail { violations_only: members.flag("violations_only")?, explain: members.flag("explain")? })
 }
 
-fn decision(evaluated: &Evaluated) -> Response {
+/// `recorded_seq` is only for a step of the current dialect.
+fn decision(evaluated: &Evaluated, dialect: Dialect) -> Response {
     #[derive(Serialize)]
     struct Body<'a> {
         #[serde(flatten)]
@@ -203,27 +204,30 @@ fn decision(evaluated: &Evaluated) -> Response {
         #[serde(skip_serializing_if = "Option::is_none")]
         action_id: &'a Option<String>,
         #[serde(skip_serializing_if = "Option::is_none")]
+        recorded_seq: Option<Option<u32>>,
+        #[serde(skip_serializing_if = "Option::is_none")]
         explanation: &'a Option<String>,
     }
-    reply(&Body {
-        result: &evaluated.result,
-        action_id: &evaluated.action_id,
-        explanation: &evaluated.explanation,
-    })
+    let Evaluated { result, action_id, explanation, recorded } = evaluated;
+    let recorded_seq = (!dialect.is_earlier()).then(|| recorded.as_ref().map(|recorded| recorded.number));
+    reply(&Body { result, action_id, recorded_seq, explanation })
 }
 
 async fn evaluate(State(shared): Service, request: Request) -> Result<Response, Refusal> {
     let read = |members: &mut Members| {
+        let (step, context) = (step_of(members, "intended")?, context_of(members)?);
+        let holds = members.optional_flag("hold")?.unwrap_or(step.dialect == Dialect::Current);
         Ok(Evaluation {
-            step: Cow::Owned(step_of(members, "intended")?),
-            context: Cow::Owned(context_of(members)?),
-            admission: if members.flag("hold")? { Admission::Hold } else { Admission::None },
+            step: Cow::Owned(step),
+            context: Cow::Owned(context),
+            admission: if holds { Admission::Hold } else { Admission::None },
             detail: detail_of(members)?,
             accepts_obligations: members.flag("accepts_obligations")?,
         })
     };
     let (call, evaluation) = accept(&shared, "Evaluate", request, read).await?;
-    Ok(decision(&shared.decider.evaluate(&call, evaluation).await?))
+    let dialect = evaluation.step.dialect;
+    Ok(decision(&shared.decider.evaluate(&call, evaluation).await?, dialect))
 }
 
 async fn register_agent(State(shared): Service, request: Request) -> Result<Response, Refusal> {
@@ -233,13 +237,19 @@ async fn register_agent(State(shared): Service, request: Request) -> Result<Resp
     };
     let (call, (agent_data, context, detail)) =
         accept(&shared, "EvaluateRegistration", request, read).await?;
-    Ok(decision(&shared.decider.evaluate_registration(&call, &agent_data, &context, detail)?))
+    Ok(decision(
+        &shared.decider.evaluate_registration(&call, agent_data, context, detail).await?,
+        Dialect::Earlier,
+    ))
 }
 
 async fn record(State(shared): Service, request: Request) -> Result<Response, Refusal> {
     #[derive(Serialize)]
     struct Body<'a> {
-        step: u32,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        step: Option<u32>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        seq: Option<u32>,
         task_id: &'a str,
         #[serde(skip_serializing_if = "Option::is_none")]
         result: Option<EvalResult>,
@@ -248,10 +258,11 @@ async fn record(State(shared): Service, request: Request) -> Result<Response, Re
     }
     let read = |members: &mut Members| Ok((step_of(members, "step")?, context_of(members)?));
     let (call, (step, context)) = accept(&shared, RECORD, request, read).await?;
-    let task_id = step.task_id.clone();
+    let (task_id, is_earlier) = (step.task_id.clone(), step.dialect.is_earlier());
     let recorded = shared.decider.record(&call, step, context).await?;
     Ok(reply(&Body {
-        step: recorded.number,
+        step: is_earlier.then_some(recorded.number),
+        seq: (!is_earlier).then_some(recorded.number),
         task_id: &task_id,
         result: recorded.result,
         output: recorded.output,

@@ -36,8 +36,8 @@ pub(super) fn named_in(mut body: &[u8]) -> RefusedRecord {
                     Some("task_id") => found.task_id = decoded(text),
                     Some("action_id") => found.action_id = decoded(text),
                     Some("step_name") => found.step_name = decoded(text),
-                    Some("step_type") => {
-                        found.is_gate =
+                    Some("step_type" | "kind") => {
+                        found.is_gate |=
                             decoded(text).and_then(|name| StepType::parse(&name)) == Some(StepType::Gate)
                     }
                     _ => {}

@@ -51,7 +51,7 @@ impl Decisions for Remote {
             ..Default::default()
         };
         let evaluated = reply(self.client.clone().evaluate(self.request(message, traceparent)).await)?;
-        convert::read_result(evaluated.result)
+        convert::read_encoded_result(&evaluated.result)
     }
 
     async fn record(&self, step: &Behavior, traceparent: Option<&str>) -> Result<Option<Object>, Error> {

@@ -17,7 +17,7 @@ use super::registry::{ParamKind, RuleSpec};
 use super::{Check, Compiler, Condition, Finding, Node, Undecided};
 use crate::document::{self, Problem, Table};
 use crate::model::classification;
-use crate::model::{Named, Object, PolicyScope, json};
+use crate::model::{Behavior, Dialect, Named, Object, PolicyScope, json};
 
 pub(super) fn rules() -> Vec<RuleSpec> {
     vec![
@@ -72,6 +72,16 @@ fn convert_object(object: Option<&Object>) -> cel::Value {
     members.collect::<HashMap<_, _>>().into()
 }
 
+/// A command that was sent in the current dialect's shape is also found at `exec.command`.
+fn convert_properties(step: &Behavior) -> cel::Value {
+    let Some(command) = step.command_for(Dialect::Earlier) else {
+        return convert_object(step.properties.as_ref());
+    };
+    let mut properties = step.properties.clone().unwrap_or_default();
+    json::fill(&mut properties, &Object::from_iter([("exec".into(), json!({"command": command}))]));
+    convert_object(Some(&properties))
+}
+
 struct Expression {
     source: String,
     program: Program,
@@ -89,7 +99,7 @@ impl Expression {
             "scope" => step.step_type.scope().into(),
             "verb" => check.kind.verb.map_or("", Named::name).into(),
             "input" => convert_object(step.input.as_ref()),
-            "properties" => convert_object(step.properties.as_ref()),
+            "properties" => convert_properties(step),
             _ => convert_object(step.meta.as_ref()),
         };
         let named = program::STEP_MEMBERS.iter().filter(|name| self.program.reads("step", name));

@@ -1,6 +1,7 @@
-//! Patterns written for Python's `re`, run in linear time wherever the pattern allows it.
+//! Patterns written for Python's `re` or for RE2, run in linear time wherever the pattern allows it.
 
 mod python;
+mod re2;
 mod run;
 
 use std::borrow::Cow;
@@ -9,9 +10,10 @@ use std::sync::LazyLock;
 use regex::Regex;
 use regex_automata::meta;
 pub(super) use run::Run;
+use serde_json::Value;
 
 use super::Undecided;
-use crate::model::json::excerpt;
+use crate::model::json::{self, excerpt};
 
 const MAX_BACKTRACK_STEPS: usize = 1_000_000;
 /// The longest text for a pattern whose time grows with the square of it.
@@ -38,6 +40,7 @@ pub(crate) struct Pattern {
     engine: Engine,
     /// The id of the text that it reads.
     text: u64,
+    text_of: fn(&Value) -> Cow<'_, str>,
     needs_python_words: bool,
     rescans: bool,
 }
@@ -65,9 +68,23 @@ impl Pattern {
             source: source.into(),
             engine,
             text,
+            text_of: json::text,
             needs_python_words,
             rescans: translation.rescans(anchor == Anchor::Start),
         })
+    }
+
+    /// A pattern of the current dialect, which is searched for anywhere.
+    pub fn re2(source: &str, text: u64) -> Result<Self, String> {
+        let translated = format!("(?s:{})", re2::translate(source)?);
+        let (engine, text_of) =
+            (Engine::Linear(linear(&translated)?, translated.into()), crate::model::python::text);
+        Ok(Self { source: source.into(), engine, text, text_of, needs_python_words: false, rescans: false })
+    }
+
+    /// The text in which the pattern is looked for.
+    pub fn text_of<'a>(&self, value: &'a Value) -> Cow<'a, str> {
+        (self.text_of)(value)
     }
 
     pub fn source(&self) -> &str {

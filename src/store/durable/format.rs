@@ -2,12 +2,14 @@
 
 use std::fmt::Display;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use crate::model::{Error, Time};
-use crate::store::{AncestorId, AncestorState, Change, Standing, StoredStep, Subtask, TaskKey};
+use crate::store::{AncestorId, AncestorState, Change, Registration, Standing, StoredStep, Subtask, TaskKey};
 
-/// Format 2 is format 1 with two more kinds of entry: missing steps, and links to ancestors.
-pub const VERSION: u32 = 2;
+/// Format 2 is format 1 with two more kinds of entry: missing steps, and links to ancestors. Format 3 adds
+/// registrations, and to a step its dialect, its verdict, and that the service recorded it.
+pub const VERSION: u32 = 3;
 
 /// Refuses a store whose version this one cannot read.
 pub fn check_version(found: &str) -> Result<u32, String> {
@@ -109,6 +111,11 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// All the rest, as a registration in JSON.
+    pub fn registration(self) -> Result<Arc<Registration>, Error> {
+        serde_json::from_slice(self.0).map_err(|_| damaged())
+    }
+
     /// All the rest, as an approval in JSON.
     pub fn approval(self) -> Result<Change, Error> {
         serde_json::from_slice(self.0).map(Change::Approval).map_err(|_| damaged())
@@ -128,9 +135,13 @@ pub fn millis(time: Option<Time>) -> i64 {
 const ANCESTOR_STATES: [(u8, AncestorState); 3] =
     [(b'u', AncestorState::Unknown), (b'r', AncestorState::Running), (b'e', AncestorState::Ended)];
 
-/// Whether a reader of format 1 would not know the change's entry.
-pub fn needs_format_2(change: &Change) -> bool {
-    matches!(change, Change::Ancestor { .. } | Change::MarkMissing(_))
+/// The oldest format whose readers would not misread the change.
+pub fn version_for(change: &Change) -> Result<u32, Error> {
+    Ok(match change {
+        Change::Record { step, .. } | Change::Hold(step) if step.header()?.needs_format_3() => 3,
+        Change::Ancestor { .. } | Change::MarkMissing(_) => 2,
+        _ => 1,
+    })
 }
 
 /// The entry that a change appends to its task's history, if it is that kind of change.

@@ -16,7 +16,7 @@ use directory::Directory;
 use writer::{Work, Writer};
 
 use super::durable::{self, Deadline, Locks, format, report};
-use super::{Change, Flush, MemoryStore, Notice, Store, TaskKey, TaskState, Timing, Turn, View};
+use super::{Change, Flush, MemoryStore, Notice, Reads, Store, TaskKey, TaskState, Timing, Turn, View};
 use crate::model::{Approval, Error, Time};
 
 /// How many tasks a sweep hands to the writer at once.
@@ -41,13 +41,17 @@ struct DryRun<'a> {
 }
 
 impl Turn for DryRun<'_> {
-    fn needs_agent(&self) -> bool {
-        self.turn.needs_agent()
+    fn reads(&self) -> Reads {
+        self.turn.reads()
     }
 
-    fn decide(&mut self, View { task, mut agent, notes, room }: View<'_>) -> Result<Vec<Change>, Error> {
+    fn decide(
+        &mut self,
+        View { task, mut agent, registration, notes, room }: View<'_>,
+    ) -> Result<Vec<Change>, Error> {
         let room = room.saturating_sub(self.pending);
-        self.changes = self.turn.decide(View { task, agent: agent.as_deref_mut(), notes, room })?;
+        self.changes =
+            self.turn.decide(View { task, agent: agent.as_deref_mut(), registration, notes, room })?;
         // While the disk refuses writes, any history may lack a step, so only ending a task is allowed.
         if let Some(fault) = self.fault.take().filter(|_| !durable::ends_task(&self.changes)) {
             return Err(fault);

@@ -24,11 +24,13 @@ const HOLD: u8 = b'h';
 /// The task's standing.
 const MARK: u8 = b'm';
 
-/// A key is an agent's name and then one of the two tags below. A value begins with the time until
+/// A key is an agent's name and then one of the three tags below. A value begins with the time until
 /// which it is needed, and the time until which it is kept if there is room.
 const AGENTS: TableDefinition<Bytes, Bytes> = TableDefinition::new("agents");
 /// With an id: an approval.
 const APPROVAL: u8 = b'a';
+/// The agent's last registration.
+const REGISTRATION: u8 = b'r';
 /// Followed by the running total of the agent's step sizes ("weight"): a step without its output.
 const STEP: u8 = b's';
 
@@ -112,6 +114,11 @@ impl Rows<'_> {
                 let until = approval.expires_at.checked_add_signed(APPROVAL_GRACE).unwrap_or(Time::MAX_UTC);
                 let place = row(&format::pack([key.agent]), APPROVAL, approval.id.as_bytes());
                 self.put_for_agent(&place, [Some(until), None], &serde_json::to_vec(approval)?)?;
+            }
+            Change::Register(registration) => {
+                let place = row(&format::pack([key.agent]), REGISTRATION, &[]);
+                let until = registration.kept_until.unwrap_or(Time::MAX_UTC);
+                self.put_for_agent(&place, [Some(until), None], &serde_json::to_vec(registration)?)?;
             }
             Change::End => {
                 self.tasks.retain_in(name.as_slice()..row(&name, LAST, &[]).as_slice(), |_, _| false)?
@@ -215,6 +222,10 @@ pub(super) fn load(database: &Database, memory: &MemoryStore, now: Time) -> Resu
         let (agent, counts_until, _spare) = (key.text()?, value.counts_until()?, value.number::<i64>()?);
         let change = match key.tag()? {
             APPROVAL => value.approval()?,
+            REGISTRATION => {
+                memory.register(agent, &value.registration()?);
+                continue;
+            }
             STEP => Change::Record { step: value.step(), counts_until },
             _ => return Err(damaged().into()),
         };

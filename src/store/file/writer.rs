@@ -17,7 +17,7 @@ use super::rows::{self, Rows};
 use crate::model::{Error, Time};
 use crate::store::durable::Held;
 use crate::store::memory::Overdue;
-use crate::store::{Change, MemoryStore, StoredStep, TaskKey, TaskState, Turn, View};
+use crate::store::{Change, MemoryStore, Reads, StoredStep, TaskKey, TaskState, Turn, View};
 
 const QUEUE: usize = 16_384;
 const MAX_BATCH: usize = 1024;
@@ -86,6 +86,7 @@ impl Work {
         let size = |change: &Change| match change {
             Change::Record { step, .. } | Change::Hold(step) => step.size(),
             Change::Inherit { steps, .. } => steps.iter().map(StoredStep::size).sum(),
+            Change::Register(registration) => registration.bytes(),
             _ => 0,
         };
         match self {
@@ -114,8 +115,8 @@ struct Settlement {
 }
 
 impl Turn for Settlement {
-    fn needs_agent(&self) -> bool {
-        true
+    fn reads(&self) -> Reads {
+        Reads::AGENT
     }
 
     fn decide(&mut self, view: View<'_>) -> Result<Vec<Change>, Error> {

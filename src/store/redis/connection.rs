@@ -1,7 +1,7 @@
 //! The connection to Redis, and the checks that the server is fit to be a store.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -100,8 +100,8 @@ pub(super) struct RedisConnection {
     /// Why the server must not be used, though it answers.
     unfit: ArcSwapOption<Error>,
     is_claimed: AtomicBool,
-    /// Whether the data still has the number of format 1.
-    is_format_1: AtomicBool,
+    /// The number that the data's format had when it was last looked at.
+    format: AtomicU32,
     pub timeout: Duration,
 }
 
@@ -117,7 +117,7 @@ impl RedisConnection {
             connection,
             unfit: None.into(),
             is_claimed: false.into(),
-            is_format_1: false.into(),
+            format: format::VERSION.into(),
             timeout,
         };
         durable::in_time(patience, connection.inspect_at_start()).await?;
@@ -210,7 +210,7 @@ impl RedisConnection {
     async fn inspect(&self) -> Result<(), Error> {
         let version: Option<Vec<u8>> = self.read(cmd("GET").arg(FORMAT_KEY)).await?;
         let version = version.map(|found| format::check_version(&String::from_utf8_lossy(&found)));
-        self.is_format_1.store(version == Some(Ok(1)), Relaxed);
+        self.format.store(version.clone().and_then(Result::ok).unwrap_or(format::VERSION), Relaxed);
         let newer = version.and_then(Result::err);
         // Every key has a time to live, so the volatile policies are no safer than the others.
         let evicting = self.eviction_policies().await?.into_iter().find(|policy| policy != "noeviction");
@@ -235,12 +235,12 @@ impl RedisConnection {
         Ok(())
     }
 
-    /// Raises the format's number. That shuts out replicas of format 1, so it waits until it is needed.
-    pub async fn leave_format_1(&self) -> Result<(), Error> {
-        if self.is_format_1.load(Relaxed) {
-            let script = "if redis.call('GET', KEYS[1]) == '1' then redis.call('SET', KEYS[1], 2) end";
-            self.read::<()>(cmd("EVAL").arg(script).arg(1).arg(FORMAT_KEY)).await?;
-            self.is_format_1.store(false, Relaxed);
+    /// Raises the format's number. That shuts out older replicas, so it waits until it is needed.
+    pub async fn raise_format(&self, version: u32) -> Result<(), Error> {
+        if self.format.load(Relaxed) < version {
+            let script = "if (tonumber(redis.call('GET', KEYS[1])) or 0) < tonumber(ARGV[1]) then redis.call('SET', KEYS[1], ARGV[1]) end";
+            self.read::<()>(cmd("EVAL").arg(script).arg(1).arg(FORMAT_KEY).arg(version)).await?;
+            self.format.fetch_max(version, Relaxed);
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ mod address;
 mod agent_copy;
 mod cache;
 mod connection;
+mod registration_copy;
 mod script;
 mod task_copy;
 mod upkeep;
@@ -22,6 +23,7 @@ use chrono::{TimeDelta, Utc};
 use connection::RedisConnection;
 use futures_util::future::try_join_all;
 use redis::cmd;
+use registration_copy::RegistrationCopy;
 use script::{Act, Ages, Failure, SHARDS};
 use task_copy::{TaskCopy, TaskNews, Version, Watermark};
 
@@ -30,8 +32,8 @@ use super::{Change, Flush, Note, Notice, Store, TaskKey, Timing, Turn, View};
 use crate::model::{Approval, Error, Time};
 
 /// Whether Redis is full; whether it had lost some of the task; the task's version and notes; and what
-/// the copies lack.
-type Synced = (bool, bool, Version, Vec<u8>, Option<TaskNews>, Option<AgentNews>);
+/// the copies of the registration, the task and the agent lack.
+type Synced = (bool, bool, Version, Vec<u8>, Option<Vec<u8>>, Option<TaskNews>, Option<AgentNews>);
 
 pub(crate) struct RedisStore {
     connection: RedisConnection,
@@ -41,6 +43,7 @@ pub(crate) struct RedisStore {
     tasks: Cache<TaskCopy>,
     agents: Cache<AgentCopy>,
     watermarks: Cache<Watermark>,
+    registrations: Cache<RegistrationCopy>,
     /// A replica's own calls queue here, so a commit has only the other replicas to race.
     task_locks: Locks,
     /// Taken after the task's lock, to load a journal or to commit what depends on one.
@@ -78,7 +81,8 @@ impl RedisStore {
             limit,
             tasks: Cache::new(limit - limit / 4 - limit / 8),
             watermarks: Cache::new(limit / 8),
-            agents: Cache::new(limit / 4),
+            agents: Cache::new(limit / 4 - limit / 16),
+            registrations: Cache::new(limit / 16),
             task_locks: Locks::default(),
             agent_locks: Locks::default(),
         })
@@ -109,10 +113,14 @@ impl RedisStore {
         turn: &mut dyn Turn,
     ) -> Result<Option<Proposal>, Error> {
         let mut sync = Act::on_task("sync", key, self.ages);
-        self.watermarks.get(name).lock().describe(sync.command.arg(true));
+        let agent_name = key.agent.as_bytes();
+        let mut registration =
+            turn.reads().registration.then(|| self.registrations.get(agent_name).lock().clone());
+        sync.command.arg(true).arg(registration.as_ref().map_or("", RegistrationCopy::stamp));
+        self.watermarks.get(name).lock().describe(&mut sync.command);
         task.lock().describe(&mut sync.command);
         let asked = agent.map(|agent| agent.lock().describe(&mut sync.command));
-        let (is_full, was_lost, version, notes, task_news, agent_news): Synced =
+        let (is_full, was_lost, version, notes, registration_news, task_news, agent_news): Synced =
             sync.run(&self.connection).await?;
         if was_lost {
             let TaskKey { agent, task } = key;
@@ -120,6 +128,10 @@ impl RedisStore {
             turn.notice(Notice::HistoryLost);
         }
 
+        if let Some(news) = registration_news {
+            let copy = registration.insert(RegistrationCopy::read(&news)?);
+            self.registrations.keep(agent_name, &Entry::new(copy.clone().into()), 4 * news.len());
+        }
         let (mut task_copy, mut agent_copy) = (task.lock(), agent.map(|agent| agent.lock()));
         let mut is_whole = task_copy.absorb(key, task_news)?;
         self.keep_task(name, task, &task_copy);
@@ -128,7 +140,7 @@ impl RedisStore {
         }
         if let (Some(entry), Some(copy), Some(asked)) = (agent, &mut agent_copy, asked) {
             is_whole &= copy.absorb(&asked, agent_news.ok_or_else(format::damaged)?, now)?;
-            self.agents.keep(key.agent.as_bytes(), entry, copy.bytes());
+            self.agents.keep(agent_name, entry, copy.bytes());
         }
         if !is_whole {
             return Ok(None);
@@ -136,8 +148,14 @@ impl RedisStore {
 
         let room = self.limit.saturating_sub(task_copy.state.bytes());
         let agent = agent_copy.as_mut().map(|copy| &mut copy.state);
-        let changes =
-            turn.decide(View { task: &mut task_copy.state, agent, notes: &read_notes(&notes)?, room })?;
+        let registration = registration.as_ref().and_then(RegistrationCopy::registration);
+        let changes = turn.decide(View {
+            task: &mut task_copy.state,
+            agent,
+            registration,
+            notes: &read_notes(&notes)?,
+            room,
+        })?;
         // While Redis refuses writes, any history may lack a step, so only ending a task is allowed.
         if is_full && !durable::ends_task(&changes) {
             return Err(connection::full());
@@ -160,8 +178,8 @@ impl RedisStore {
         turn: &mut dyn Turn,
     ) -> Result<bool, Error> {
         let Proposal { changes, guard, notes } = proposal;
-        if changes.iter().any(format::needs_format_2) {
-            deadline.limit(self.connection.leave_format_1()).await?;
+        for change in changes {
+            deadline.limit(self.connection.raise_format(format::version_for(change)?)).await?;
         }
         let mut act = Act::on_task("commit", key, self.ages);
         act.command.arg(&task.lock().stamp).arg(notes);
@@ -192,7 +210,7 @@ impl RedisStore {
         turn: &mut dyn Turn,
     ) -> Result<(), Error> {
         let (task, agent_name) = (self.tasks.get(name), key.agent.as_bytes());
-        let mut agent = turn.needs_agent().then(|| self.agents.get(agent_name));
+        let mut agent = turn.reads().agent.then(|| self.agents.get(agent_name));
         let (mut agent_held, mut conflicts) = (None, 0_u64);
         let mut must_queue = agent.as_ref().is_some_and(|agent| !agent.lock().is_whole);
         loop {

@@ -89,7 +89,7 @@ impl Act {
         let keys: [(&[&str], &[u8]); 3] = [
             (&["task", "steps", "holds", "notes"], &name),
             (&["names", "active", "tombstones", "approvers", "finished"], &[]),
-            (&["agent", "journal", "stamps", "spare", "due", "held"], agent),
+            (&["agent", "journal", "stamps", "spare", "due", "held", "registration"], agent),
         ];
         let mut command = cmd("EVALSHA");
         command.arg(SCRIPT.get_hash()).arg(keys.iter().map(|(kinds, _)| kinds.len()).sum::<usize>());
@@ -135,6 +135,11 @@ impl Act {
                 let until = approval.expires_at.checked_add_signed(APPROVAL_GRACE).unwrap_or(Time::MAX_UTC);
                 let json = serde_json::to_vec(approval).map_err(|_| format::damaged())?;
                 command.arg("approval").arg(json).arg(format::millis(Some(until)))
+            }
+            Change::Register(registration) => {
+                let json = serde_json::to_vec(registration).map_err(|_| format::damaged())?;
+                let lifetime = registration.kept_until.map_or(0, |until| (until - now).num_milliseconds());
+                command.arg("register").arg(json).arg(lifetime)
             }
             Change::End => command.arg("finish"),
         };

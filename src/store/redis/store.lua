@@ -1,10 +1,10 @@
--- Every act on a task or an agent. What it stores is store format 2; see docs/stores.md.
+-- Every act on a task or an agent. What it stores is store format 3; see docs/stores.md.
 --
 -- The script has no flags line on purpose: a full server then refuses it only if its first write
 -- needs memory, which lets tasks be ended and swept.
 
 local head, steps, holds, notes, names, active, tombstones, approvers, finished,
-  agent, journal, stamps, spare, due, held = unpack(KEYS)
+  agent, journal, stamps, spare, due, held, registration = unpack(KEYS)
 
 -- `stamp` is random. It marks whatever this call writes, so that a cache can tell the state that it
 -- knows from another of the same length.
@@ -314,12 +314,18 @@ function changes.mark() task.mark = text() end
 function changes.approval() journal_approval(text(), number()) end
 changes.finish = erase
 
+function changes.register()
+  local json, kept_for = text(), number()
+  call('SET', registration, stamp .. json)
+  if kept_for > 0 then call('PEXPIRE', registration, kept_for) end
+end
+
 ---------------------------------------------------------------------------------------------------
 
 local acts = {}
 
 function acts.sync()
-  local is_activity = text() == '1'
+  local is_activity, registration_stamp = text() == '1', text()
   local refusal = try_write(redis.pcall)
   local is_full = type(refusal) == 'table' and refusal.err ~= nil
   if is_full and not refusal.err:find('OOM') then return refusal end
@@ -328,9 +334,10 @@ function acts.sync()
   was_lost = mark_if_lost() or was_lost
   if is_activity and task.stamp ~= '' and task.active <= now then touch() end
   local news = read_task()
+  local has_new_registration = registration_stamp ~= '' and call('GETRANGE', registration, 0, #stamp - 1) ~= registration_stamp
   return {
     is_full and 1 or 0, was_lost and 1 or 0, version(), call('GET', notes) or '',
-    news, ARGV[taken + 1] and read_journal(not is_full) or false,
+    has_new_registration and call('GET', registration), news, ARGV[taken + 1] and read_journal(not is_full) or false,
   }
 end
 

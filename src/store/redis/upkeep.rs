@@ -91,7 +91,7 @@ impl RedisStore {
         let (key, mut copy) = (script::indexed(member)?, TaskCopy::default());
         loop {
             let mut sync = Act::on_task("sync", key, self.ages);
-            Watermark::default().describe(sync.command.arg(false));
+            Watermark::default().describe(sync.command.arg(false).arg(""));
             copy.describe(&mut sync.command);
             let (.., news, _): super::Synced = self.run(&sync).await?;
             if copy.absorb(key, news)? {
