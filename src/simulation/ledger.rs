@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
+use crate::model::Unreported;
 use crate::store::{StoredStep, TaskKey, TaskState};
 
 /// Steps by the serial in their `meta`, which is also their action id if they have one.
@@ -11,6 +12,8 @@ use crate::store::{StoredStep, TaskKey, TaskState};
 pub struct Ledger {
     recorded: BTreeSet<String>,
     held: BTreeSet<String>,
+    /// Those of `recorded` that the service recorded itself.
+    unreported: BTreeMap<String, Unreported>,
 }
 
 fn serials(key: TaskKey<'_>, steps: &[StoredStep]) -> Vec<String> {
@@ -23,6 +26,17 @@ impl Ledger {
     pub fn note(&mut self, key: TaskKey<'_>, task: &TaskState) {
         self.recorded.extend(serials(key, task.steps()));
         self.held.extend(serials(key, task.holds()));
+        let causes = task.steps().iter().map(|step| step.header().unwrap().unreported);
+        self.unreported.extend(
+            serials(key, task.steps())
+                .into_iter()
+                .zip(causes)
+                .filter_map(|(serial, cause)| Some((serial, cause?))),
+        );
+    }
+
+    pub fn has_as_blocked(&self, serial: &str) -> bool {
+        self.unreported.get(serial) == Some(&Unreported::Blocked)
     }
 
     pub fn has(&self, serial: &str) -> bool {
@@ -42,8 +56,11 @@ impl Ledger {
         let unknown = serials(&|line| line["event"] == "outcome_unknown");
         for (stored, logged) in [(&self.recorded, &recorded), (&self.held, &held)] {
             for serial in stored.iter().map(String::as_str) {
+                // An unknown outcome is logged for the step that closes a task, not for those that it abandons.
+                let may_be_unknown =
+                    self.unreported.get(serial) == Some(&Unreported::Abandoned) && !unknown.is_empty();
                 assert!(
-                    logged.contains(&serial) || unknown.contains(&serial),
+                    logged.contains(&serial) || unknown.contains(&serial) || may_be_unknown,
                     "{serial} is stored, and not in the log"
                 );
             }

@@ -1,5 +1,5 @@
 //! Drives the real decider through seeded runs of holds, subtasks, sweeps, policy swaps and faults,
-//! and holds every verdict to an oracle that knows only what really ran.
+//! in both dialects, and holds every verdict to an oracle that knows only what really ran.
 //!
 //! `PATHWARDEN_SIMULATION_SECONDS` makes each test go on for that long, and
 //! `PATHWARDEN_SIMULATION_SEED` sets the first seed. A failure prints its seed and what happened.
@@ -16,6 +16,7 @@ use std::time::Instant;
 use harness::{Coverage, Harness};
 use service::{Backend, Redis};
 
+use crate::model::{Dialect, Named};
 use crate::rules::Rules;
 
 async fn simulate(backend: Backend, runs: u64) -> Coverage {
@@ -34,13 +35,12 @@ async fn simulate(backend: Backend, runs: u64) -> Coverage {
 async fn on_the_memory_store() {
     let coverage = simulate(Backend::Memory, 240).await;
     // Agreement means little for a rule that never came out both ways.
-    for rule in Rules::default().iter() {
-        for violated in [false, true] {
-            assert!(
-                coverage.contains(&(rule.name.clone(), violated)),
-                "{} was never violated={violated}",
-                rule.name
-            );
+    for &dialect in Dialect::ALL {
+        for rule in Rules::default().in_dialect(dialect).iter() {
+            for violated in [false, true] {
+                let outcome = (dialect, rule.name.clone(), violated);
+                assert!(coverage.contains(&outcome), "never seen: {outcome:?}");
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use tonic::Code;
 use crate::support::grpc::pb::pipeline_request::Call;
 use crate::support::grpc::pb::pipeline_response::Outcome;
 use crate::support::grpc::{behavior, pb, to_struct};
-use crate::support::{Scratch, Server, json_lines, repository};
+use crate::support::{Scratch, Server, json_lines, repository, with};
 
 fn context(context: &Value) -> Option<pb::EvalContext> {
     let text = |key: &str| context[key].as_str().unwrap_or_default().to_string();
@@ -89,7 +89,7 @@ async fn replay(case: &Value, pipelined: bool) {
             "/evaluate" => Ok(Call::Evaluate(pb::EvaluateRequest {
                 intended: behavior(&body["intended"]),
                 context,
-                hold: body["hold"] == true,
+                hold: body["hold"].as_bool().unwrap_or(body["intended"]["step_type"].is_null()),
                 ..Default::default()
             })),
             "/record" => Ok(Call::Record(pb::RecordRequest { step: behavior(&body["step"]), context })),
@@ -124,11 +124,17 @@ async fn replay(case: &Value, pipelined: bool) {
             }
         };
         let seen = match outcome {
-            Outcome::Evaluate(response) => verdict(response.result, &case["ignore"]),
-            Outcome::Record(response) => json!({"step": response.step}),
-            Outcome::Error(error) => {
-                json!({"status": if Code::from(error.code) == Code::InvalidArgument { 422 } else { 500 }})
+            Outcome::Evaluate(response) => {
+                let recorded =
+                    json!({"recorded_seq": (response.recorded_step > 0).then_some(response.recorded_step)});
+                with(verdict(response.result, &case["ignore"]), recorded)
             }
+            Outcome::Record(response) => json!({"step": response.step, "seq": response.step}),
+            Outcome::Error(error) => match Code::from(error.code) {
+                Code::InvalidArgument => json!({"status": 422}),
+                Code::FailedPrecondition => json!({"status": 409}),
+                _ => json!({"status": 500}),
+            },
             Outcome::Release(_) | Outcome::EndTask(_) => json!({}),
         };
         let place = format!("{}, call {}, pipelined={pipelined}", case["name"], number + 1);
@@ -148,12 +154,19 @@ async fn replay(case: &Value, pipelined: bool) {
 #[tokio::test]
 #[ignore = "needs ../shared; .ci/run runs it"]
 async fn on_shared_cases_give_the_same_verdicts_over_grpc() {
-    let files = ["conformance/rules.jsonl", "conformance/edges.jsonl", "public/kyvvu/cases.jsonl"];
+    let files = [
+        "conformance/rules.jsonl",
+        "conformance/edges.jsonl",
+        "public/kyvvu/cases.jsonl",
+        "conformance/current/rules.jsonl",
+        "conformance/current/edges.jsonl",
+        "public/kyvvu-current/cases.jsonl",
+    ];
     let cases = files
         .iter()
         .flat_map(|file| json_lines(&std::fs::read_to_string(repository("../shared").join(file)).unwrap()));
     let cases: Vec<_> = cases.filter(|case| case["calls"].is_array()).collect();
-    assert!(cases.len() > 200);
+    assert!(cases.len() > 400);
     for case in &cases {
         tokio::join!(replay(case, false), replay(case, true));
     }

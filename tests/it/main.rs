@@ -16,6 +16,7 @@ mod audit;
 mod classifications;
 mod cli;
 mod conformance;
+mod current;
 mod diagnostics;
 mod envoy;
 mod formats;

@@ -31,7 +31,7 @@ pub fn items(list: &Value) -> &[Value] {
     list.as_array().map_or(&[], Vec::as_slice)
 }
 
-fn search(pattern: &str, text: &str) -> bool {
+pub fn search(pattern: &str, text: &str) -> bool {
     thread_local!(static COMPILED: RefCell<HashMap<String, Regex>> = RefCell::default());
     COMPILED.with_borrow_mut(|all| {
         all.entry(pattern.into()).or_insert_with(|| Regex::new(pattern).unwrap()).is_match(text)
@@ -59,6 +59,7 @@ pub struct Scan<'a> {
     pub history: &'a [&'a Kept],
     pub step: &'a Value,
     pub context: &'a Value,
+    pub is_current: bool,
 }
 
 impl Scan<'_> {
@@ -70,6 +71,7 @@ impl Scan<'_> {
     pub fn outcomes(&self, condition: &Value) -> Vec<Option<bool>> {
         let p = &condition["params"];
         vec![match condition["rule_type"].as_str().unwrap() {
+            _ if self.is_current => Some(self.passes_current(condition)),
             "usage_budget" => {
                 return [false, true].map(|converts| Some(self.within_budget(p, converts))).into();
             }
@@ -95,7 +97,7 @@ impl Scan<'_> {
         !has_type(self.step, &p["step_type"]) || spent + own <= p["budget"].as_f64().unwrap()
     }
 
-    fn passes(&self, condition: &Value) -> bool {
+    pub fn passes(&self, condition: &Value) -> bool {
         let (p, step) = (&condition["params"], self.step);
         let rule = condition["rule_type"].as_str().unwrap();
         let is_target =

@@ -1,5 +1,6 @@
 //! The stores, through the real binary.
 
+mod attempts;
 mod contract;
 mod file;
 mod fixture;

@@ -32,12 +32,17 @@ pub fn behavior(step: &Value) -> Option<pb::Behavior> {
     let constant = |prefix: &str, key| {
         format!("{prefix}_{}", text(key).trim_start_matches("step.").replace('.', "_").to_uppercase())
     };
+    let is_current = step["step_type"].is_null() && !step["kind"].is_null();
     Some(pb::Behavior {
+        dialect: if is_current { pb::Dialect::Current } else { pb::Dialect::Unspecified }.into(),
         agent_id: text("agent_id"),
         task_id: text("task_id"),
-        step_type: pb::StepType::from_str_name(&constant("STEP_TYPE", "step_type"))
-            .unwrap_or_default()
-            .into(),
+        step_type: pb::StepType::from_str_name(&constant(
+            "STEP_TYPE",
+            if is_current { "kind" } else { "step_type" },
+        ))
+        .unwrap_or_default()
+        .into(),
         verb: pb::Verb::from_str_name(&constant("VERB", "verb")).unwrap_or_default().into(),
         event: pb::Event::from_str_name(&constant("EVENT", "event")).unwrap_or_default().into(),
         step_name: text("step_name"),

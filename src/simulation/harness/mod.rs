@@ -1,5 +1,8 @@
 //! Plays the agents' harness for one run: it asks, runs steps and reports them, and has bad luck.
 
+mod checks;
+mod life_cycle;
+
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::pin::pin;
@@ -11,10 +14,10 @@ use serde_json::{Value, json};
 use super::faults::Fault;
 use super::generate::{Generator, canary};
 use super::ledger::Ledger;
-use super::oracle::{Kept, MAX_EXACT, Oracle, Task};
-use super::service::{Backend, MEMORY_BYTES, Service};
+use super::oracle::{Kept, Oracle, Task};
+use super::service::{Backend, Service};
 use crate::decider::{Admission, Call, Evaluation, SharedDecider};
-use crate::model::{ApprovalState, Behavior, Error, EvalContext, EvalResult};
+use crate::model::{ApprovalState, Behavior, Dialect, Error, EvalContext, EvalResult};
 use crate::store::{STEPS_READ, TaskKey};
 
 const KEYS: [TaskKey<'_>; 4] = [
@@ -25,12 +28,9 @@ const KEYS: [TaskKey<'_>; 4] = [
 ];
 /// A task that only ever asks for approvals.
 const DEPLOYS: TaskKey<'_> = TaskKey { agent: "bo", task: "deploys" };
-const TASK_FAULTS: [&str; 2] = ["history_incomplete", "task_expired"];
-/// More than all else that a run leaves in memory.
-const BULK_BYTES: usize = 96 << 10;
 
 /// Each rule, with whether it was violated, that a verdict was checked for exactly.
-pub type Coverage = BTreeSet<(String, bool)>;
+pub type Coverage = BTreeSet<(Dialect, String, bool)>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Trouble {
@@ -62,6 +62,8 @@ pub struct Harness<'a> {
     has_faults: bool,
     /// Steps are seldom reported, so many are in flight.
     is_crowded: bool,
+    /// Policies and steps are of both dialects.
+    is_mixed: bool,
     open: Vec<Open>,
     /// The tasks of which the service may rightly say that it does not know everything.
     lost: BTreeSet<usize>,
@@ -81,14 +83,23 @@ impl Drop for Harness<'_> {
     }
 }
 
+/// The oracle has every step in the earlier shape, and marks a current one with `dialect`.
 fn behavior(step: &Value) -> Behavior {
-    serde_json::from_value(step.clone()).unwrap()
+    let mut step = step.clone();
+    if step["dialect"] == "current" {
+        step["kind"] = step["step_type"].take();
+        if step["kind"] == "step.model" {
+            step["verb"].take();
+        }
+    }
+    serde_json::from_value(step).unwrap()
 }
 
 impl<'a> Harness<'a> {
-    /// Half of all seeds have no faults.
+    /// Half of all seeds have no faults, and half mix the dialects.
     pub async fn run(backend: &'a Backend, seed: u64, coverage: &'a mut Coverage) {
-        let (mut generator, mut rng) = (Generator::new(seed), fastrand::Rng::with_seed(seed));
+        let is_mixed = seed % 4 >= 2;
+        let (mut generator, mut rng) = (Generator::new(seed, is_mixed), fastrand::Rng::with_seed(seed));
         let policies = generator.policies();
         // Redis and the file store drop by the real clock what has outlived its use, so this one is ahead.
         let midnight = (Utc::now().date_naive() + Days::new(2)).and_time(NaiveTime::MIN).and_utc();
@@ -99,10 +110,12 @@ impl<'a> Harness<'a> {
                 policies,
                 now: midnight + TimeDelta::seconds(rng.i64(0..86_400)),
                 tasks: KEYS.iter().map(|_| Task::default()).collect(),
+                ownerless: BTreeSet::new(),
             },
             open: (0..KEYS.len()).map(|task| Open { task, unreported: None, judged_at: 0 }).collect(),
             has_faults: seed % 2 == 1,
             is_crowded: rng.u8(..8) == 0,
+            is_mixed,
             ledger: Ledger::default(),
             lost: BTreeSet::new(),
             has_unsure_counts: false,
@@ -126,6 +139,9 @@ impl<'a> Harness<'a> {
     async fn act(&mut self) {
         let (tasks, lost) = (self.oracle.tasks.len(), self.lost.len());
         let slot = self.rng.choice([0, 0, 1, 1, 2, 3]).unwrap();
+        if self.is_mixed {
+            self.move_through_life(slot).await;
+        }
         match self.rng.u8(..100) {
             0..14 => self.ask(slot, Admission::None).await,
             14..36 => self.ask(slot, Admission::Hold).await,
@@ -135,7 +151,7 @@ impl<'a> Harness<'a> {
             52..56 => self.withdraw(slot).await,
             56..74 => {
                 let is_canary = self.rng.u8(..5) == 0;
-                let step = if is_canary { canary() } else { self.generator.step() };
+                let step = if is_canary { canary() } else { self.step_for(slot) };
                 self.run_step(slot, step).await;
             }
             74..82 => self.start_subtask(slot).await,
@@ -244,22 +260,29 @@ impl<'a> Harness<'a> {
     }
 
     async fn ask(&mut self, slot: usize, admission: Admission) {
-        let (step, context, trouble) = (self.generator.step(), self.generator.context(), self.trouble());
+        let (step, context, trouble) = (self.step_for(slot), self.generator.context(), self.trouble());
         let (step, task) = (self.named(KEYS[slot], step), self.open[slot].task);
         if admission == Admission::Hold && self.has_faults && self.rng.u8(..10) == 0 {
             // The caller has given up, and its Release arrives first.
             self.release(slot, &step).await;
             self.evaluate(&step, &context, admission, trouble).await;
+            self.note_attempt(slot, &step).await;
             return;
         }
         let read_before = STEPS_READ.get();
         let result = self.evaluate(&step, &context, admission, trouble).await;
+        if let Some(result) = &result {
+            self.check_verdict(task, (&step, &context), result);
+            self.check_cost(slot, STEPS_READ.get() - read_before);
+        }
+        let is_attempt = self.note_attempt(slot, &step).await;
         let is_admitted = match &result {
             Some(result) => {
-                self.check_verdict(task, (&step, &context), result);
-                self.check_cost(slot, STEPS_READ.get() - read_before);
+                let is_recordable = step["dialect"] == "current" && admission != Admission::None;
+                assert_eq!(is_attempt, result.blocked && is_recordable, "a block, and its recorded attempt");
                 !result.blocked
             }
+            None if is_attempt => false,
             None if admission == Admission::Hold => return self.release(slot, &step).await,
             None => {
                 self.note_stored_steps().await;
@@ -267,55 +290,12 @@ impl<'a> Harness<'a> {
             }
         };
         match admission {
-            Admission::Hold if is_admitted => self.oracle.tasks[task].in_flight.push(Kept { step, at: None }),
+            Admission::Hold if is_admitted => self.oracle.tasks[task].in_flight.push(Kept::new(step, None)),
             Admission::Record if is_admitted => {
-                self.oracle.tasks[task].ran.push(Kept { step, at: Some(self.oracle.now) })
+                self.oracle.tasks[task].ran.push(Kept::new(step, Some(self.oracle.now)))
             }
             _ => {}
         }
-    }
-
-    fn check_verdict(&mut self, task: usize, (step, context): (&Value, &Value), result: &EvalResult) {
-        let lineage = self.oracle.lineage(task);
-        let unreported = || self.open.iter().filter(|open| open.unreported.is_some());
-        if result.violations().any(|policy| TASK_FAULTS.contains(&&*policy.name)) {
-            let may_lack_steps =
-                |one: &usize| self.lost.contains(one) || unreported().any(|open| open.task == *one);
-            assert!(result.blocked && lineage.iter().any(may_lack_steps), "a needless block: {result:?}");
-            return;
-        }
-        let are_counts_sure = !self.has_unsure_counts && unreported().count() == 0;
-        let is_any_held_above = self.oracle.in_flight(task) > self.oracle.tasks[task].in_flight.len();
-        let (mut score, verdicts) = (0.0_f64, self.oracle.judge(task, step, context, &mut self.rng));
-        assert_eq!(result.policies.iter().filter(|policy| policy.effect.is_none()).count(), verdicts.len());
-        for ((policy, forbids), found) in verdicts.into_iter().zip(&result.policies) {
-            let has = |words: &str| policy.to_string().contains(words);
-            assert_eq!(policy["name"], *found.name);
-            assert_eq!(found.violated, found.reason().is_some_and(|reason| !reason.is_empty()));
-            score = score.max(if found.violated { found.severity.weight() } else { 0.0 });
-            if !are_counts_sure && (has("cross_execution") || has(r#""per":"agent""#)) {
-                continue;
-            }
-            assert!(found.violated || !forbids, "a wrong allow by {policy}");
-            // Under `not`, a permit in flight above a subtask is taken as unspent.
-            let may_be_stricter = self.oracle.in_flight(task) > MAX_EXACT
-                || (is_any_held_above && has("single_use") && has(r#""not""#));
-            if !may_be_stricter {
-                assert!(forbids || !found.violated, "a needless violation of {policy}: {found:?}");
-                self.coverage.insert((policy["rule_type"].as_str().unwrap().into(), forbids));
-            }
-        }
-        assert_eq!(result.risk_score, score);
-    }
-
-    /// A decision reads only the steps that are new since the last.
-    fn check_cost(&mut self, slot: usize, steps_read: usize) {
-        let (open, oracle) = (&mut self.open[slot], &self.oracle);
-        let lineage = oracle.lineage(open.task);
-        let steps = lineage.iter().map(|&one| oracle.tasks[one].ran.len()).sum::<usize>();
-        let new = steps - std::mem::replace(&mut open.judged_at, steps);
-        // With faults, a step can reach the store long after it ran.
-        assert!(self.has_faults || steps_read <= new, "{steps_read} steps were read for {new} new ones");
     }
 
     async fn release(&mut self, slot: usize, step: &Value) {
@@ -365,9 +345,7 @@ impl<'a> Harness<'a> {
     }
 
     async fn has_run(&mut self, slot: usize, step: Value) {
-        self.oracle.tasks[self.open[slot].task]
-            .ran
-            .push(Kept { step: step.clone(), at: Some(self.oracle.now) });
+        self.oracle.tasks[self.open[slot].task].ran.push(Kept::new(step.clone(), Some(self.oracle.now)));
         self.open[slot].unreported = Some(step);
         self.report(slot).await;
     }
@@ -522,21 +500,5 @@ impl<'a> Harness<'a> {
         for key in KEYS {
             self.service.inspect(key, self.oracle.now, |view| self.ledger.note(key, view.task)).await;
         }
-    }
-
-    /// A step that only the short window counted is freed, though an older one still counts.
-    async fn check_that_windows_free_memory(&mut self) {
-        for (name, bytes) in [("kept", 0), ("brief", BULK_BYTES)] {
-            self.report_all().await;
-            let step = json!({"step_type": "step.credential", "step_name": name, "meta": {"bulk": " ".repeat(bytes)}});
-            self.run_step(0, step).await;
-        }
-        self.wait().await;
-        for slot in 0..KEYS.len() {
-            self.end(slot).await;
-        }
-        self.note_stored_steps().await;
-        let used = MEMORY_BYTES - self.service.inspect(KEYS[0], self.oracle.now, |view| view.room).await;
-        assert!(used < BULK_BYTES, "{used} bytes are still held");
     }
 }

@@ -1,5 +1,7 @@
 //! Random policies and calls, drawn from so few values that they often meet.
 
+mod current;
+
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -19,10 +21,15 @@ pub struct Generator {
 }
 
 impl Generator {
-    pub fn new(seed: u64) -> Self {
+    /// With `is_mixed`, about half of the policies are in the current dialect.
+    pub fn new(seed: u64, is_mixed: bool) -> Self {
         let rng = TestRng::from_seed(RngAlgorithm::ChaCha, &seed.to_le_bytes().repeat(4));
         let runner = TestRunner::new_with_rng(Config::default(), rng);
-        Self { runner, policies: policies(), step: step(), context: context() }
+        let (policies, step) = match is_mixed {
+            true => (current::among(policies("scope", leaf)), current::details_for(step())),
+            false => (policies("scope", leaf), step()),
+        };
+        Self { runner, policies, step, context: context() }
     }
 
     pub fn policies(&mut self) -> Vec<Value> {
@@ -262,7 +269,8 @@ fn leaf(fallible: bool) -> Values {
     .boxed()
 }
 
-fn policies() -> BoxedStrategy<Vec<Value>> {
+/// `scope_key` tells their dialect.
+fn policies(scope_key: &'static str, leaf: fn(bool) -> Values) -> BoxedStrategy<Vec<Value>> {
     let compound = |inner: Values| {
         let children = || ("conditions", list(inner.clone(), 3));
         Union::new([
@@ -272,9 +280,12 @@ fn policies() -> BoxedStrategy<Vec<Value>> {
         ])
     };
     // The shape of "after this, only with that", in which an uncertain step could open the way.
-    let of_type = || ("step_type", step_type());
-    let taint = rule("not", [("condition", rule("history_contains", [of_type()]))]);
-    let permit = rule("history_contains", [of_type()]);
+    let permit = if scope_key == "scope" {
+        rule("history_contains", [("step_type", step_type())])
+    } else {
+        current::earlier_step()
+    };
+    let taint = rule("not", [("condition", permit.clone())]);
     let pair = (taint, prop_oneof![permit, leaf(false)]).prop_map(|(taint, permit)| json!([taint, permit]));
     let guarded = rule("any_of", [("conditions", pair.boxed())]);
     let condition = prop_oneof![12 => leaf(true), 3 => rule("not", [("condition", leaf(true))]), 3 => guarded, 5 => leaf(false).prop_recursive(3, 8, 3, compound)];
@@ -284,8 +295,8 @@ fn policies() -> BoxedStrategy<Vec<Value>> {
         ("risk_classification", one_of(json!([null, null, null, "high"]))),
         ("enabled", one_of(json!([null, null, null, true, true, false]))),
     ]);
-    let assemble = |(condition, mut policy): (Value, Value)| {
-        policy["scope"] = "step_execution".into();
+    let assemble = move |(condition, mut policy): (Value, Value)| {
+        policy[scope_key] = "step_execution".into();
         policy["name"] = condition["rule_type"].clone();
         policy.as_object_mut().unwrap().extend(condition.as_object().unwrap().clone());
         policy
