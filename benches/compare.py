@@ -19,6 +19,7 @@ from pathlib import Path
 
 from harness import (
     BINARY,
+    CURRENT_PYTHON,
     LOAD,
     PEERS,
     PYTHON,
@@ -57,11 +58,15 @@ def engine(benchmark: str) -> None:
     runs = {
         "ours": partial(figures, benchmark, "--json"),
         "kyvvu": partial(figures, *KYVVU, "time"),
+        "newest": partial(figures, CURRENT_PYTHON, "benches/kyvvu_peer.py", "benches/workload/current", "time"),
         "rust": partial(figures, PEERS / "release/peers", WORKLOAD / "workload.json"),
     }
-    ours, kyvvu, rust = in_turns(ROUNDS, runs).values()
+    ours, kyvvu, newest, rust = in_turns(ROUNDS, runs).values()
     for steps in ("20 steps", "10000 steps"):
-        row(f"10 policies, {steps}", ours[steps], "kyvvu-engine", kyvvu[steps], "ns")
+        row(f"10 policies, {steps}", ours[steps], "kyvvu-engine 0.4.1", kyvvu[steps], "ns")
+        row(f"10 current policies, {steps}", ours[f"current, {steps}"], "kyvvu-engine 0.13.0", newest[steps], "ns")
+    short, long = ours["current, 20 steps"], ours["current, 10000 steps"]
+    row("10 current policies, 10000 steps", long, "itself at 20 steps", short, "ns")
     for steps in ("0 steps", "1000 steps", "10000 steps", "20 steps, blocked"):
         row(f"10 policies, {steps}", ours[steps], "itself at 20 steps", ours["20 steps"], "ns")
     short, long = ours["values, 100 steps"], ours["values, 10000 steps"]

@@ -16,15 +16,31 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 struct Bench {
+    start: Option<Behavior>,
     history: Vec<Behavior>,
     intended: Behavior,
     context: EvalContext,
 }
 
 impl Bench {
+    /// With the workload's policies.
+    fn of(workload: Workload) -> Fallible<(Self, Policies)> {
+        let bench = Self {
+            start: serde_json::from_value(workload.start.into())?,
+            history: serde_json::from_value(workload.history_cycle.into())?,
+            intended: serde_json::from_value(workload.intended)?,
+            context: serde_json::from_value(workload.context)?,
+        };
+        Ok((bench, Loader::new().load("policies.json", std::fs::read(workload.policies)?)?))
+    }
+
     fn engine(&self, policies: &Policies, steps: usize) -> Fallible<Engine> {
         let engine = Engine::new(policies.clone());
-        self.history.iter().cycle().take(steps).try_for_each(|step| engine.record(step).map(drop))?;
+        self.start
+            .iter()
+            .chain(self.history.iter().cycle())
+            .take(steps)
+            .try_for_each(|step| engine.record(step).map(drop))?;
         Ok(engine)
     }
 
@@ -100,18 +116,16 @@ fn values(loader: &Loader, steps: usize) -> Fallible<timing::Case<'static>> {
 }
 
 fn main() -> Fallible<()> {
-    let (workload, loader) = (Workload::load()?, Loader::new());
-    let bench = Bench {
-        history: serde_json::from_value(workload.history_cycle.into())?,
-        intended: serde_json::from_value(workload.intended)?,
-        context: serde_json::from_value(workload.context)?,
-    };
-    let ten = loader.load("policies.json", std::fs::read(workload.policies)?)?;
+    let ((bench, ten), loader) = (Bench::of(Workload::load()?)?, Loader::new());
+    let (current, current_ten) = Bench::of(Workload::current()?)?;
     let thousand = ten.clone().and(loader.load("irrelevant.json", irrelevant(990).to_string())?);
 
     let mut cases = Vec::new();
     for steps in [0, 20, 1_000, 10_000] {
         cases.push(bench.case(&format!("{steps} steps"), &ten, steps, false)?);
+    }
+    for steps in [20, 10_000] {
+        cases.push(current.case(&format!("current, {steps} steps"), &current_ten, steps, false)?);
     }
     cases.push(bench.blocked(&ten)?);
     cases.push(bench.case("10 policies, violations only", &ten, 20, true)?);

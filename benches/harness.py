@@ -21,7 +21,9 @@ WORKLOAD = Path(os.environ.get("PATHWARDEN_BENCH_DIR", ROOT / "benches/workload"
 BINARY = ROOT / "target/release/pathwarden"
 LOAD = ROOT / "target/release/examples/load"
 PEERS = ROOT / "target/peers"
+# Each has a version of kyvvu-engine: one of the earlier dialect, and the newest.
 PYTHON = PEERS / "venv/bin/python"
+CURRENT_PYTHON = PEERS / "current/bin/python"
 
 Figures = dict[str, float]
 
@@ -39,9 +41,10 @@ def build() -> str:
     targets = ["--bin", "pathwarden", "--example", "load", "--bench", "engine"]
     messages = output("cargo", "build", "--release", "--locked", "--message-format=json-render-diagnostics", *targets)
     output("cargo", "build", "--release", "--manifest-path", "benches/peers/Cargo.toml", "--target-dir", PEERS)
-    if not PYTHON.exists():
-        output(sys.executable, "-m", "venv", PEERS / "venv")
-    output(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "kyvvu-engine[serve]==0.4.1")
+    for python, peer in ((PYTHON, "kyvvu-engine[serve]==0.4.1"), (CURRENT_PYTHON, "kyvvu-engine==0.13.0")):
+        if not python.exists():
+            output(sys.executable, "-m", "venv", python.parents[1])
+        output(python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", peer)
     built = (json.loads(line) for line in messages.splitlines())
     return str(next(item["executable"] for item in built if item.get("target", {}).get("name") == "engine"))
 

@@ -16,6 +16,7 @@ from kyvvu_engine.schemas import Behavior, EvalContext
 
 DIRECTORY = Path(sys.argv[1])
 WORKLOAD = json.loads((DIRECTORY / "workload.json").read_text())
+START = [json.dumps(WORKLOAD["start"])] if "start" in WORKLOAD else []
 CYCLE = [json.dumps(step) for step in WORKLOAD["history_cycle"]]
 
 
@@ -28,8 +29,11 @@ def new_engine() -> PolicyEngine:
 
 def record(engine: PolicyEngine, task: str, steps: int) -> None:
     # Each step is parsed anew, as a server's would be, so that steps share no objects.
-    for text in itertools.islice(itertools.cycle(CYCLE), steps):
-        engine.record(Behavior(**{**json.loads(text), "task_id": task}))
+    for number, text in enumerate(itertools.islice(itertools.chain(START, itertools.cycle(CYCLE)), steps)):
+        step = {**json.loads(text), "task_id": task}
+        if step.get("kind", "").startswith("step."):
+            step["action_id"] = f"a{number}"
+        engine.record(Behavior(**step))
 
 
 def nanoseconds(steps: int, calls: int) -> float:

@@ -175,3 +175,17 @@ async fn large_arguments_do_not_cut_a_small_result() {
     assert_eq!(steps[1].output_json, result.to_string());
     assert_eq!(steps[2].meta_json, r#"{"output_truncated":true}"#);
 }
+
+#[tokio::test]
+async fn a_result_cannot_make_its_call_a_mere_attempt() {
+    let scratch = scratch();
+    let read = json!({"rule_type": "history_contains", "params": {"kind": "step.resource", "count_attempts": false}});
+    scratch.write(
+        "policies/path.json",
+        json!([crate::current::policy("not", json!({"condition": read}))]).to_string(),
+    );
+    let service = crate::support::Server::start(scratch, &POLICIES, &[]).await;
+    let mut rig = Rig::through(&service).await;
+    rig.run(call(1, "read_secret"), json!({"content": [], "status": "failed"})).await;
+    assert_denied(&rig.client.ask(call(2, "send")).await, "was a completed step.resource");
+}
