@@ -4,7 +4,9 @@ use std::borrow::Cow;
 
 use prost::Message;
 
-use super::convert::{given, read_context, read_part, read_step, write_part, write_result, write_step};
+use super::convert::{
+    encode_result, given, read_context, read_part, read_step, write_part, write_result, write_step,
+};
 use super::{Service, pb};
 use crate::decider::{Admission, Call, Evaluation, Limits, RefusedRecord};
 use crate::engine::Detail;
@@ -70,7 +72,7 @@ impl Service {
         let input_as_text = evaluation.step.text_forms.has(TextForms::INPUT);
         let evaluated = self.0.decider.evaluate(call, evaluation).await?;
         Ok(pb::EvaluateResponse {
-            result: write_result(evaluated.result, input_as_text).encode_to_vec(),
+            result: encode_result(evaluated.result, input_as_text),
             action_id: evaluated.action_id.unwrap_or_default(),
             recorded_step: evaluated.recorded.map_or(0, |recorded| recorded.number),
             explanation: evaluated.explanation.unwrap_or_default(),

@@ -1,5 +1,7 @@
 //! Protobuf messages to the model, and back.
 
+use prost::Message;
+use prost::encoding::message;
 use prost_types::Timestamp;
 
 use super::raw_struct::Unreadable;
@@ -204,9 +206,8 @@ pub(crate) fn write_context(context: EvalContext) -> pb::EvalContext {
     }
 }
 
-/// `input_as_text` is the form in which an obligation's arguments go.
-pub(crate) fn write_result(result: EvalResult, input_as_text: bool) -> pb::EvalResult {
-    let policy = |policy: &PolicyResult| pb::PolicyResult {
+fn write_policy(policy: &PolicyResult) -> pb::PolicyResult {
+    pb::PolicyResult {
         policy_id: policy.policy_id,
         name: policy.name.as_ref().into(),
         severity: policy.severity.number(),
@@ -222,11 +223,25 @@ pub(crate) fn write_result(result: EvalResult, input_as_text: bool) -> pb::EvalR
                 manifest_name: provenance.manifest_name.clone().unwrap_or_default(),
             })
         }),
-    };
+    }
+}
+
+/// [`write_result`], encoded. Each policy is written straight into the bytes, which saves a list and measuring it.
+pub(super) fn encode_result(mut result: EvalResult, input_as_text: bool) -> Vec<u8> {
+    const POLICIES_FIELD: u32 = 3;
+    let policies = std::mem::take(&mut result.policies);
+    let mut bytes = Vec::with_capacity(64 * (policies.len() + 1));
+    write_result(result, input_as_text).encode_raw(&mut bytes);
+    policies.iter().for_each(|policy| message::encode(POLICIES_FIELD, &write_policy(policy), &mut bytes));
+    bytes
+}
+
+/// `input_as_text` is the form in which an obligation's arguments go.
+pub(crate) fn write_result(result: EvalResult, input_as_text: bool) -> pb::EvalResult {
     pb::EvalResult {
         action: result.action.number(),
         risk_score: result.risk_score,
-        policies: result.policies.iter().map(policy).collect(),
+        policies: result.policies.iter().map(write_policy).collect(),
         blocked: result.blocked,
         policy_set_version: result.policy_set_version.as_ref().into(),
         approval: result.approval.map(|approval| write_approval(*approval)),
@@ -242,7 +257,7 @@ pub(crate) const REPLY_LIMITS: Limits = Limits { json_depth: 128, ..Limits::DEFA
 
 /// As [`read_result`], for that of an Evaluate, which `build.rs` leaves encoded.
 pub(crate) fn read_encoded_result(bytes: &[u8]) -> Result<EvalResult, Error> {
-    read_result(Some(prost::Message::decode(bytes).map_err(|_| Error::invalid("result", "cannot be read"))?))
+    read_result(Some(Message::decode(bytes).map_err(|_| Error::invalid("result", "cannot be read"))?))
 }
 
 /// A reply with no result, or with an action unknown here, is an error and never an allow.

@@ -35,7 +35,7 @@ enum Payload<'a> {
 }
 
 /// Takes the next field off the front of `message`.
-#[inline]
+#[inline(always)]
 fn next_field<'a>(message: &mut &'a [u8]) -> Result<(u32, Payload<'a>), Unreadable> {
     // Nearly every field of a Struct is a short text or message, whose key and length take a byte each.
     if let [key @ 8..0x80, length @ ..0x80, rest @ ..] = *message
