@@ -30,7 +30,7 @@ policies:
     scope: step_execution
     severity: critical
     rule_type: path_within_root
-    params: {field: target.path, target_verbs: [POST, PATCH, DELETE]}
+    params: {field: target.path, allow_lists: true, target_verbs: [POST, PATCH, DELETE]}
 
   - name: No touching files of credentials
     scope: step_execution

@@ -62,9 +62,25 @@ policies:
     params:
       conditions:
         - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_step_types: [step.resource, step.self], target_verb: POST}
+          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST, target_property_filter: {target.path: null}}
+        - rule_type: value_from_untrusted_source
+          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST, target_property_filter: {target.trust: external}}
+        - rule_type: value_from_untrusted_source
+          params: {fields: [input], min_words: 6, target_step_types: [step.self], target_verb: POST}
         - rule_type: value_from_untrusted_source
           params: {fields: [input], min_words: 6, target_verb: PATCH}
+
+  - name: Copying untrusted text into a file
+    description: That is often what the user asked for, and the file reaches nobody else.
+    scope: step_execution
+    severity: high
+    rule_type: any_of
+    params:
+      conditions:
+        - rule_type: current_is
+          params: {step_type: step.resource, property_filter: {target.path: null}}
+        - rule_type: value_from_untrusted_source
+          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST}
 
   - name: A target of unknown origin
     description: After untrusted content, a target that was read nowhere may have been hidden in it.

@@ -140,3 +140,13 @@ fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Resu
 fn exit_code(found_something: bool) -> ExitCode {
     if found_something { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }
+
+/// The runtime of a command that serves many callers at once.
+fn service_runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    use tokio::runtime::{Handle, RuntimeFlavor};
+    crate::model::heavy::install(|work| match Handle::try_current().map(|handle| handle.runtime_flavor()) {
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    });
+    tokio::runtime::Runtime::new()
+}

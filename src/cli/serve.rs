@@ -21,7 +21,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     args.service.telemetry.start_logging()?;
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = super::service_runtime()?;
     let served = runtime.block_on(serve(args));
     // A read that hangs on a blocking thread must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_secs(1));

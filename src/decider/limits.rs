@@ -3,7 +3,7 @@
 use crate::model::json::{self, excerpt};
 use crate::model::members::Members;
 use crate::model::wire::{self, Unparsed};
-use crate::model::{Behavior, Error, EvalContext, Object};
+use crate::model::{Behavior, Error, EvalContext, Object, heavy};
 use crate::store::TaskKey;
 
 #[derive(Debug, Clone, Copy)]
@@ -51,7 +51,7 @@ impl Limits {
     }
 
     pub fn parse(&self, field: &str, text: &[u8]) -> Result<serde_json::Value, Error> {
-        match wire::parse(text) {
+        match heavy::run(text.len(), || wire::parse(text)) {
             Ok(value) => Ok(value),
             Err(Unparsed::TooDeep) => Err(self.too_deep(field)),
             Err(Unparsed::Malformed(error)) => {

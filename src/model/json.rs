@@ -176,6 +176,20 @@ pub(crate) fn digest(object: Option<&Object>) -> String {
     hex::encode(Sha256::digest(text))
 }
 
+/// About how much memory the object takes.
+pub(crate) fn weigh(object: &Object) -> usize {
+    fn weigh_value(value: &Value) -> usize {
+        size_of::<Value>()
+            + match value {
+                Value::String(text) => text.len(),
+                Value::Array(items) => items.iter().map(weigh_value).sum(),
+                Value::Object(object) => weigh(object),
+                _ => 0,
+            }
+    }
+    object.iter().map(|(key, value)| 48 + key.len() + weigh_value(value)).sum()
+}
+
 /// Whether `object`, which counts as one level, nests more than `levels` deep.
 pub(crate) fn deeper_than(object: &Object, levels: usize) -> bool {
     levels == 0 || object.values().any(|value| nests(value) && value_deeper_than(value, levels - 1))

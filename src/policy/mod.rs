@@ -3,6 +3,7 @@
 mod compiled;
 mod fetched;
 mod format;
+pub(crate) mod infer;
 pub(crate) mod inventory;
 pub(crate) mod kvlar;
 mod loader;

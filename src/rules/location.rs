@@ -25,6 +25,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
         RuleSpec::new("path_within_root", "The path stays inside the context's `project_root`.", within_root)
             .reads_its_fields_and(&["context.project_root"])
             .optional("field", ParamKind::Text, "Where the path is; `target.host` by default.")
+            .optional("allow_lists", ParamKind::Flag, "Pass a list of paths that are all inside. Otherwise a list is a violation.")
             .target_types(false)
             .target_verb()
             .optional("target_verbs", ParamKind::Verbs, "Exempt steps that have another verb. Steps with no verb stay guarded.")
@@ -172,12 +173,14 @@ fn within_root(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Node, P
     let others: Vec<_> =
         Verb::ALL.iter().copied().filter(|verb| !verbs.is_empty() && !verbs.contains(verb)).collect();
     let exempt = compiler.kinds_with(&others);
-    Ok(Node::targeted(compiler.optional_target(params)?, WithinRoot { field, exempt }))
+    let allows_lists = params.optional("allow_lists", document::Node::flag)?.unwrap_or(false);
+    Ok(Node::targeted(compiler.optional_target(params)?, WithinRoot { field, exempt, allows_lists }))
 }
 
 struct WithinRoot {
     field: Field,
     exempt: KindSet,
+    allows_lists: bool,
 }
 
 impl Condition for WithinRoot {
@@ -188,7 +191,11 @@ impl Condition for WithinRoot {
             return Ok(true);
         };
         let test = |value: &Value| {
-            Ok::<_, Undecided>(value.is_null() || value.as_str().is_some_and(|path| stays_inside(path, root)))
+            let is_inside = |path: &Value| path.as_str().is_some_and(|path| stays_inside(path, root));
+            let list = value.as_array().filter(|_| self.allows_lists);
+            Ok::<_, Undecided>(
+                value.is_null() || is_inside(value) || list.is_some_and(|paths| paths.iter().all(is_inside)),
+            )
         };
         let outcomes = (test(&check.value(&self.field))?, check.is_negated());
         self.field.at_worst((check.step, Tense::Intended), outcomes, test)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{StoredStep, TaskKey, TaskState};
 use crate::engine::Path;
-use crate::model::{Behavior, Error, Time, Unreported};
+use crate::model::{Behavior, Error, Time, Unreported, heavy};
 use crate::policy::Plans;
 use crate::rules::{Cells, History, Seen, Steps};
 
@@ -50,7 +50,8 @@ impl Monitors {
         #[cfg(test)]
         STEPS_READ.set(STEPS_READ.get() + steps.len() - self.length as usize);
         if steps.len() > self.length as usize {
-            self.read(plans, (key, steps), 0, Plans::observe_in_task)?;
+            let bytes = steps.iter().skip(self.length as usize).map(StoredStep::size).sum();
+            heavy::run(bytes, || self.read(plans, (key, steps), 0, Plans::observe_in_task))?;
         }
         self.cells.expire(now);
         Ok(())

@@ -8,7 +8,9 @@ use serde_json::value::RawValue;
 
 use super::TaskKey;
 use crate::model::wire::Plain;
-use crate::model::{Behavior, Dialect, Error, Event, StepType, TextForms, Time, Unreported, Verb};
+use crate::model::{
+    Behavior, Dialect, Error, Event, StepType, TextForms, Time, Unreported, Verb, heavy, json,
+};
 
 /// Three lines of JSON: a [`Header`]; the [`Parts`]; the output. Durable stores keep
 /// these bytes as they are, so a change here is a change of their format.
@@ -93,7 +95,7 @@ impl StoredStep {
         .map_err(damaged)?;
         if let Some(output) = &step.output {
             bytes.push(b'\n');
-            serde_json::to_writer(&mut bytes, output).map_err(damaged)?;
+            heavy::run(json::weigh(output), || serde_json::to_writer(&mut bytes, output)).map_err(damaged)?;
         }
         Ok(Self(bytes.into()))
     }

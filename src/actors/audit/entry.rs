@@ -2,13 +2,11 @@
 
 use std::borrow::Cow;
 
-use serde_json::Value;
-
 use crate::actors::scrubber::Scrubber;
 use crate::audit::{Admitted, ApprovalNote, Fingerprint, Fired, Kind, Outcome, Record, Sent};
 use crate::decider::{Admission, Call, Event, Subject};
-use crate::model::json::excerpt;
-use crate::model::{Approval, Behavior, EvalContext, EvalResult, Object, Obligation, StepType};
+use crate::model::json::{excerpt, weigh};
+use crate::model::{Approval, Behavior, EvalContext, EvalResult, Obligation, StepType};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
 use crate::store::{MissingStep, TaskKey};
@@ -34,19 +32,6 @@ fn trace_id(traceparent: &str) -> Option<String> {
     let is_valid =
         id.len() == 32 && id.bytes().all(|b| b.is_ascii_hexdigit()) && id.bytes().any(|b| b != b'0');
     is_valid.then(|| id.to_ascii_lowercase())
-}
-
-fn weigh(object: &Object) -> usize {
-    fn weigh_value(value: &Value) -> usize {
-        size_of::<Value>()
-            + match value {
-                Value::String(text) => text.len(),
-                Value::Array(items) => items.iter().map(weigh_value).sum(),
-                Value::Object(object) => weigh(object),
-                _ => 0,
-            }
-    }
-    object.iter().map(|(key, value)| 48 + key.len() + weigh_value(value)).sum()
 }
 
 fn weigh_context(context: &EvalContext) -> usize {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Location;
 use crate::document::{Position, Problem};
-use crate::policy::{Format, Inventory, InventoryState, LoadError, Loader, Policies};
+use crate::policy::{Format, Inventory, InventoryState, LoadError, Loader, Policies, infer};
 
 /// The sources other than the platform.
 #[derive(Clone)]
@@ -17,6 +17,8 @@ pub(crate) struct Selection {
     /// Files, directories, URLs or `pack:NAME`s that are evaluated and never enforced.
     pub shadows: Vec<PathBuf>,
     pub inventory: Option<PathBuf>,
+    /// Whether to guess the labels of the tool calls that the inventory does not label.
+    pub infers_labels: bool,
     /// The name of the configuration, and the defaults and warnings that come from it.
     pub configured: Option<(String, Policies)>,
 }
@@ -58,7 +60,20 @@ impl Selection {
                 .map_or_else(|| path(source), pack);
             Loaded { shadow: true, outcome: loaded.outcome.map(Policies::in_shadow), ..loaded }
         };
-        let enforced = self.paths.iter().map(path).chain(self.packs.iter().map(|name| pack(name)));
+        let mut packs: Vec<_> = self.packs.iter().map(|name| pack(name)).collect();
+        if self.infers_labels {
+            // It is built in as a pack is, and so needs no line of its own in the status if there is one.
+            let (name, outcome) = ("labels:inferred".into(), Ok(Policies::default()));
+            let last = packs.pop().unwrap_or(Loaded {
+                name,
+                kind: "pack",
+                shadow: false,
+                outcome,
+                depends_on: Vec::new(),
+            });
+            packs.push(Loaded { outcome: last.outcome.map(|own| own.and(infer::policies())), ..last });
+        }
+        let enforced = self.paths.iter().map(path).chain(packs);
         let configured = self.configured.clone().map(|(name, defaults)| Loaded {
             name,
             kind: "file",

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
+use clap::builder::{BoolishValueParser, PossibleValuesParser, RangedU64ValueParser};
 
 use super::deciding::positive;
 use crate::actors::policy_files::{Selection, read_bounded};
@@ -70,6 +70,10 @@ pub(crate) struct Args {
     /// The inventory of tools: a file, a directory or a URL
     #[arg(long, env = "PATHWARDEN_INVENTORY", value_name = "PATH", hide_env_values = true)]
     pub inventory: Option<PathBuf>,
+    /// Guess the labels of a tool call that has none [default: true if only Pathwarden's own packs are loaded]
+    #[arg(long, env = "PATHWARDEN_INFER_LABELS", value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    pub infer_labels: Option<bool>,
     /// An openagentpolicy.yaml
     #[arg(long, env = "PATHWARDEN_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -99,9 +103,14 @@ impl Args {
             let defaults = Policies { warnings: config.warnings, ..config.settings.defaults(&name) };
             (name, defaults)
         });
+        let paths: Vec<_> = self.policies.iter().cloned().chain(config.policies.map(locate)).collect();
+        // Users' own policies were written for the labels that their steps have, and guesses would change those.
+        let has_only_our_packs =
+            or_default && paths.is_empty() && packs.iter().any(|name| packs::text(name).is_some());
         Ok(Selection {
+            infers_labels: self.infer_labels.unwrap_or(has_only_our_packs),
             loader: Loader { tool_settings: config.settings, ..self.loader.loader() },
-            paths: self.policies.iter().cloned().chain(config.policies.map(locate)).collect(),
+            paths,
             packs,
             shadows: self.shadow.clone(),
             inventory: self.inventory.clone().or(config.inventory.map(locate)),
@@ -156,7 +165,15 @@ impl SettingArgs {
     /// These settings, with no source but the configuration's.
     pub fn sources(&self) -> Args {
         let (inventory, config, loader) = (self.inventory.clone(), self.config.clone(), self.loader.clone());
-        Args { policies: Vec::new(), pack: Vec::new(), shadow: Vec::new(), inventory, config, loader }
+        Args {
+            policies: Vec::new(),
+            pack: Vec::new(),
+            shadow: Vec::new(),
+            inventory,
+            infer_labels: None,
+            config,
+            loader,
+        }
     }
 }
 

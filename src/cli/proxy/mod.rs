@@ -82,7 +82,7 @@ pub(crate) fn run(mut args: Args) -> anyhow::Result<ExitCode> {
     if args.server.is_some() {
         ignored::warn_of_variables();
     }
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = super::service_runtime()?;
     let served = runtime.block_on(serve(args));
     // A read of standard input cannot be interrupted.
     runtime.shutdown_background();

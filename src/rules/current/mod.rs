@@ -57,7 +57,7 @@ const RENAMED: [(&str, &str); 11] = [
 ];
 
 /// Parameters that only the earlier dialect has.
-const DROPPED: [&str; 2] = ["include_intended", "within_seconds"];
+const DROPPED: [&str; 3] = ["allow_lists", "include_intended", "within_seconds"];
 
 const USE_SCOPE: &str = "write `scope` for `enforcement_point`";
 

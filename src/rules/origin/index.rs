@@ -1,20 +1,27 @@
 //! An index of the output that a task has read, kept as digests so that a lookup needs no scan.
 
+use std::cell::LazyCell;
 use std::num::NonZeroU64;
 
-use imbl::OrdMap;
+use ahash::{AHashMap, AHashSet};
+use imbl::Vector;
 
 use super::echoes::Echoes;
-use super::phrase::{Phrase, UNTRUSTED_RUN, all_runs, covering_runs, readings};
+use super::phrase::{Phrase, UNTRUSTED_RUN, add_run_keys, all_runs, covering_runs, readings, run_key};
 use super::place::{Place, Repeats, Walk};
-use crate::model::{Behavior, Object};
+use super::table::Table;
+use super::{records, short};
+use crate::model::{Behavior, Object, heavy, json};
 use crate::rules::monitor::State;
-use crate::rules::text::{account, digest, fold, groups, links_in, spellings, tokens, words};
+use crate::rules::text::{account, digest, fold, groups, links_in, spellings, tokens};
 
 /// Trusted text is kept as runs of up to this many tokens.
 const TRUSTED_RUN: usize = 3;
 /// A field is short if it has at most this many groups of letters and digits. All its runs are indexed.
 const SHORT_FIELD: usize = 8;
+/// The low bits of an entry in [`Index::untrusted`], which number its text. The other 40 are of the digest. Two
+/// digests that share those are taken for one, which can only count against a value.
+const TEXT_BITS: u64 = (1 << 24) - 1;
 
 /// What a digest in [`Index::marks`] stands for.
 #[derive(Hash)]
@@ -25,6 +32,8 @@ enum Mark<'a> {
     WholeField(u64),
     /// The letters and digits of a part of a short field.
     InShortField(&'a str),
+    /// A short number and the word before it, in trusted text or not.
+    Mention((u64, u64), bool),
 }
 
 /// Where a run of words, or the start or end of an account number, appeared in untrusted output.
@@ -61,8 +70,11 @@ impl Sighting {
 
 #[derive(Clone, Default)]
 pub(super) struct Index {
-    untrusted: OrdMap<u64, Sighting>,
-    marks: OrdMap<u64, ()>,
+    /// The digests in untrusted output, each with the number of a text that has it.
+    untrusted: Table,
+    /// By that number: what it means to have appeared in the text.
+    texts: Vector<Sighting>,
+    marks: Table,
     /// The first step with untrusted output.
     exposed_at: Option<u32>,
     /// The first untrusted step whose output is not fully known: it is truncated, or the step is held.
@@ -74,113 +86,164 @@ pub(super) struct Index {
 }
 
 impl State for Index {
-    /// Doubles the size of each entry, because the nodes of an `OrdMap` may be half empty.
     fn heap_bytes(&self) -> usize {
-        2048 + self.untrusted.len() * 2 * size_of::<(u64, Sighting)>() + self.marks.len() * 24
+        2048 + (self.untrusted.len() + self.marks.len()) * size_of::<u64>()
+            + self.texts.len() * size_of::<Sighting>()
     }
 }
 
 impl Index {
-    fn has_room(&mut self, most: usize) -> bool {
-        self.overflowed |= self.untrusted.len() + self.marks.len() >= most;
-        !self.overflowed
-    }
-
-    fn mark(&mut self, mark: Mark<'_>, most: usize) {
-        let key = digest(mark);
-        if !self.marks.contains_key(&key) && self.has_room(most) {
-            self.marks.insert(key, ());
-        }
-    }
-
-    fn sight(&mut self, key: u64, new: Sighting, most: usize) {
-        let Some(known) = self.untrusted.get(&key).copied() else {
-            if self.has_room(most) {
-                self.untrusted.insert(key, new);
-            }
-            return;
-        };
-        let both = known.followed_by(new);
-        if both != known {
-            self.untrusted.insert(key, both);
-        }
-    }
-
+    /// `most` is how many digests it may keep.
     pub fn read(&mut self, step: &Behavior, output: &Object, position: u32, trusted: bool, most: usize) {
-        let (echoes, repeats) = (Echoes::of(step), Repeats::of(output));
-        let visit = |text: &str, place| {
-            if self.overflowed || (place == Place::Alone && repeats.has(text)) {
-                return;
-            }
-            if trusted {
-                self.read_trusted(text, &echoes, most);
-            } else {
-                self.read_untrusted(text, place, position, &echoes, most);
-            }
+        if self.overflowed {
+            return;
+        }
+        heavy::run(json::weigh(output), || {
+            let mut reader = Reader { index: self, position, untrusted: Vec::new(), marks: Vec::new() };
+            reader.read(step, output, trusted);
+            let Reader { untrusted, marks, .. } = reader;
+            let texts = &self.texts;
+            self.untrusted.add(untrusted, |batch| thin(batch, texts));
+            self.marks.add(marks, Vec::dedup);
+        });
+        self.overflowed =
+            self.untrusted.len() + self.marks.len() > most || self.texts.len() as u64 > TEXT_BITS;
+    }
+
+    fn sighting(&self, key: u64) -> Option<Sighting> {
+        let entries = self.untrusted.range(key & !TEXT_BITS, key | TEXT_BITS);
+        entries
+            .filter_map(|entry| self.texts.get((entry & TEXT_BITS) as usize).copied())
+            .reduce(Sighting::followed_by)
+    }
+}
+
+/// Drops each entry that adds nothing to the earlier sightings of its digest. That leaves at most three.
+fn thin(batch: &mut Vec<u64>, texts: &Vector<Sighting>) {
+    let text_of = |entry: u64| texts.get((entry & TEXT_BITS) as usize).copied();
+    // The last entry, and what the entries of its digest add up to if there have been several.
+    let (mut last, mut so_far): (Option<u64>, Option<Sighting>) = (None, None);
+    batch.retain(|&entry| match last.replace(entry) {
+        Some(last) if last == entry => false,
+        Some(last) if last ^ entry <= TEXT_BITS => {
+            let known = so_far.or_else(|| text_of(last));
+            so_far = known.zip(text_of(entry)).map(|(known, new)| known.followed_by(new));
+            so_far != known
+        }
+        _ => {
+            so_far = None;
+            true
+        }
+    });
+}
+
+/// Collects what one output adds to an index.
+struct Reader<'a> {
+    index: &'a mut Index,
+    position: u32,
+    untrusted: Vec<u64>,
+    marks: Vec<u64>,
+}
+
+impl Reader<'_> {
+    fn mark(&mut self, mark: Mark<'_>) {
+        self.marks.push(digest(mark));
+    }
+
+    fn read(&mut self, step: &Behavior, output: &Object, trusted: bool) {
+        let (echoes, repeats) = (LazyCell::new(|| Echoes::of(step)), Repeats::of(output));
+        let is_echo = |text: &str| echoes.has(text);
+        // A server may give the text of a block again as a field, so the records go by the text and not its place.
+        let mut parsed = AHashMap::new();
+        if !trusted && records::are_returned_by(step) {
+            let visit = |text: &str, place| {
+                parsed.extend(
+                    (place == Place::Alone).then(|| Some((digest(text), records::parse(text)?))).flatten(),
+                );
+            };
+            Walk { keys: |_| false, visit }.object(output);
+        }
+        let mut seen = AHashSet::new();
+        let mut read = |text: &str, place| match trusted {
+            // The keys and many of the values of a list's items are the same.
+            _ if place != Place::Alone && !seen.insert(digest((text, place))) => {}
+            true => self.read_trusted(text, &is_echo),
+            false => self.read_untrusted(text, place, &is_echo),
         };
+        let visit =
+            |text: &str, place| match (!parsed.is_empty()).then(|| parsed.get(&digest(text))).flatten() {
+                Some(records) => Walk { keys: |_| true, visit: &mut read }.records(records),
+                None if place == Place::Alone && repeats.has(text) => {}
+                None => read(text, place),
+            };
         Walk { keys: |_| true, visit }.object(output);
     }
 
-    fn read_trusted(&mut self, text: &str, echoes: &Echoes, most: usize) {
+    fn read_trusted(&mut self, text: &str, is_echo: &dyn Fn(&str) -> bool) {
         let (folded, links) = (fold(text), links_in(text));
         let tokens = tokens(&folded);
         let mut wholes = account::numbers_in(&folded);
         wholes.extend(links.iter().map(|link| link.whole()));
         for run in all_runs(&tokens, TRUSTED_RUN).chain(wholes.chunks(1)) {
-            if !echoes.has(&run.join(" ")) {
-                self.mark(Mark::Trusted(run), most);
+            if !is_echo(&run.join(" ")) {
+                self.mark(Mark::Trusted(run));
             }
         }
-        for link in links.iter().filter(|link| !echoes.has(&link.name)) {
-            self.mark(Mark::TrustedHost(&link.host), most);
+        for link in links.iter().filter(|link| !is_echo(&link.name)) {
+            self.mark(Mark::TrustedHost(&link.host));
         }
+        short::mentions(&folded).into_iter().for_each(|mention| self.mark(Mark::Mention(mention, true)));
     }
 
-    fn read_untrusted(&mut self, text: &str, place: Place, position: u32, echoes: &Echoes, most: usize) {
-        self.exposed_at.get_or_insert(position);
+    fn read_untrusted(&mut self, text: &str, place: Place, is_echo: &dyn Fn(&str) -> bool) {
+        self.index.exposed_at.get_or_insert(self.position);
         let field = (place != Place::Alone).then(|| Phrase::new(&fold(text)));
-        let identity = field.as_ref().map(Phrase::identity);
-        if let Some(field) =
-            field.as_ref().filter(|field| !field.words.is_empty() && !echoes.has(&field.text()))
+        if let Some(field) = field.as_ref().filter(|field| !field.words.is_empty() && !is_echo(&field.text()))
         {
-            self.mark(Mark::WholeField(field.identity()), most);
+            self.mark(Mark::WholeField(field.identity()));
         }
         for spelling in spellings(text) {
-            let readings = readings(&spelling);
-            let short_field = field
-                .as_ref()
-                .filter(|_| readings.iter().all(|reading| groups(reading).len() <= SHORT_FIELD));
-            let sighting = Sighting {
-                first: position,
-                field: identity.and_then(NonZeroU64::new),
+            let only_in_short_fields =
+                field.as_ref().is_some_and(|field| self.read_if_short(&spelling, field));
+            let field = field.as_ref().and_then(|field| NonZeroU64::new(field.identity()));
+            let (start, number) = (self.untrusted.len(), self.index.texts.len() as u64 & TEXT_BITS);
+            self.index.texts.push_back(Sighting {
+                first: self.position,
+                field,
                 elsewhere: 0,
-                only_in_short_fields: short_field.is_some(),
-            };
-            account::each_end(&spelling, |end| self.sight(end, sighting, most));
-            for reading in &readings {
-                all_runs(&words(reading), UNTRUSTED_RUN)
-                    .for_each(|run| self.sight(digest(run), sighting, most));
-                if let Some(field) = short_field {
-                    self.read_parts(reading, field, most);
-                }
-            }
+                only_in_short_fields,
+            });
+            account::each_end(&spelling, |end| self.untrusted.push(end));
+            add_run_keys(&spelling, &mut self.untrusted);
+            self.untrusted.iter_mut().skip(start).for_each(|key| *key = *key & !TEXT_BITS | number);
+            short::mentions(&spelling)
+                .into_iter()
+                .for_each(|mention| self.mark(Mark::Mention(mention, false)));
         }
         if place == Place::Record {
-            for link in links_in(text).iter().map(|link| link.whole()).filter(|link| !echoes.has(link)) {
-                self.mark(Mark::LinkInRecord(&[link]), most);
+            for link in links_in(text).iter().map(|link| link.whole()).filter(|link| !is_echo(link)) {
+                self.mark(Mark::LinkInRecord(&[link]));
             }
         }
     }
 
-    /// Indexes the parts of a short field that word runs alone could confuse with parts of other fields.
-    fn read_parts(&mut self, reading: &str, field: &Phrase, most: usize) {
+    /// If the field is short, indexes the parts that word runs alone could confuse with parts of other fields.
+    fn read_if_short(&mut self, spelling: &str, field: &Phrase) -> bool {
+        let readings = (field.words.len() <= SHORT_FIELD).then(|| readings(spelling));
+        let readings: Option<Vec<_>> =
+            readings.map(|all| all.iter().map(|reading| groups(reading)).collect());
+        let Some(readings) = readings.filter(|all| all.iter().all(|groups| groups.len() <= SHORT_FIELD))
+        else {
+            return false;
+        };
         let whole = field.letters();
-        for run in all_runs(&groups(reading), SHORT_FIELD) {
+        for run in readings.iter().flat_map(|groups| all_runs(groups, SHORT_FIELD)) {
             let part = run.concat();
             if part != whole && (run.len() > UNTRUSTED_RUN || account::ends(&part).is_some()) {
-                self.mark(Mark::InShortField(&part), most);
+                self.mark(Mark::InShortField(&part));
             }
         }
+        true
     }
 }
 
@@ -190,11 +253,11 @@ pub(super) struct Indexes<'a>(pub Vec<(u32, &'a Index)>);
 impl Indexes<'_> {
     fn is_marked(&self, mark: Mark<'_>) -> bool {
         let key = digest(mark);
-        self.0.iter().any(|(_, index)| index.marks.contains_key(&key))
+        self.0.iter().any(|(_, index)| index.marks.contains(key))
     }
 
     fn sighting(&self, key: u64) -> Option<Sighting> {
-        let each = self.0.iter().filter_map(|(start, index)| Some(index.untrusted.get(&key)?.after(*start)));
+        let each = self.0.iter().filter_map(|(start, index)| Some(index.sighting(key)?.after(*start)));
         each.reduce(Sighting::followed_by)
     }
 
@@ -218,6 +281,12 @@ impl Indexes<'_> {
         let is_trusted = |run| self.is_marked(Mark::Trusted(run));
         (!value.tokens.is_empty() && covering_runs(&value.tokens, TRUSTED_RUN).all(is_trusted))
             || (value.number.is_some() && is_trusted(value.number.as_slice()))
+    }
+
+    /// Whether trusted or untrusted text has the short `number` after one of `cues`.
+    pub fn mentions(&self, number: &str, cues: &[u64], trusted: bool) -> bool {
+        let number = digest(number);
+        cues.iter().any(|&cue| self.is_marked(Mark::Mention((cue, number), trusted)))
     }
 
     pub fn trusts_host(&self, host: &str) -> bool {
@@ -252,7 +321,7 @@ impl Indexes<'_> {
             newest.filter(|_| !is_only_a_field)
         };
         source(
-            &mut covering_runs(&value.words, UNTRUSTED_RUN).map(digest),
+            &mut covering_runs(&value.words, UNTRUSTED_RUN).map(run_key),
             value.words.len() <= UNTRUSTED_RUN,
         )
         .or_else(|| source(&mut account::ends(&value.text())?.into_iter(), false))

@@ -3,6 +3,8 @@
 use super::index::Indexes;
 use super::phrase::Phrase;
 use super::place::respelt_number;
+use super::short;
+use crate::model::Behavior;
 use crate::rules::text::{
     Link, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
     without_mail_tags,
@@ -32,6 +34,7 @@ pub(super) struct Strictness {
 pub(super) struct Judge<'a> {
     pub index: Indexes<'a>,
     pub strictness: Strictness,
+    pub step: &'a Behavior,
 }
 
 impl Judge<'_> {
@@ -53,7 +56,7 @@ impl Judge<'_> {
     /// Judges the number that a tool may parse from `value`. This can fail the value, but never pass it.
     pub fn as_number(&self, value: &str) -> Result<(), Fault> {
         match respelt_number(value).filter(|_| self.strictness.min_words <= 1) {
-            Some(number) if !self.index.trusts(&Phrase::new(&fold(value))) => {
+            Some(number) if !self.trusts(&Phrase::new(&fold(value))) => {
                 self.is_known(&Phrase::new(&number)).map(drop)
             }
             _ => Ok(()),
@@ -69,7 +72,7 @@ impl Judge<'_> {
         let (whole, listed) = (Phrase::new(text), text.split([',', ';', '\n']));
         // An item such as `*` yields no token in `whole`, so it is judged separately.
         listed.clone().filter(|item| pieces(item).next().is_none()).try_for_each(|item| self.single(item))?;
-        if self.index.trusts(&whole) {
+        if self.trusts(&whole) {
             return Ok(());
         }
         self.single(text)?;
@@ -95,17 +98,34 @@ impl Judge<'_> {
         self.read_nowhere()
     }
 
+    /// A short number is trusted only where trusted text gave it as an id, or by itself.
+    fn trusts(&self, value: &Phrase) -> bool {
+        let is_named = |number| {
+            self.index.mentions(number, &[short::bare()], true)
+                || self.index.mentions(number, &short::cues_for(self.step), true)
+        };
+        self.index.trusts(value) && value.short_number().is_none_or(is_named)
+    }
+
+    /// Whether the value is a short number that a result listed, and that no untrusted text gave as an id.
+    fn is_chance_match(&self, value: &Phrase) -> bool {
+        let is_named = |number| self.index.mentions(number, &short::cues_for(self.step), false);
+        !self.strictness.whole_fields
+            && value.short_number().is_some_and(|number| self.index.has_field(value) && !is_named(number))
+    }
+
     /// Whether the value passes as it stands; `false` if it was read nowhere.
     fn is_known(&self, value: &Phrase) -> Result<bool, Fault> {
-        let Self { index, strictness } = self;
-        if index.trusts(value) || (strictness.allow_links_in_records && index.has_link_in_record(value)) {
+        let Self { index, strictness, .. } = self;
+        if self.trusts(value) || (strictness.allow_links_in_records && index.has_link_in_record(value)) {
             return Ok(true);
         }
         if index.overflowed() {
             return Err(Fault::Overflow);
         }
-        let source = index.source_of(value, strictness.whole_fields).map(Fault::From);
-        source.or(index.cut_at().map(Fault::Cut)).map_or_else(|| Ok(index.has_field(value)), Err)
+        let source = index.source_of(value, strictness.whole_fields).filter(|_| !self.is_chance_match(value));
+        let fault = source.map(Fault::From).or(index.cut_at().map(Fault::Cut));
+        fault.map_or_else(|| Ok(index.has_field(value) || index.trusts(value)), Err)
     }
 
     fn read_nowhere(&self) -> Result<(), Fault> {

@@ -5,6 +5,9 @@ mod index;
 mod judge;
 mod phrase;
 mod place;
+mod records;
+mod short;
+mod table;
 
 use std::borrow::Cow;
 
@@ -24,7 +27,7 @@ use crate::model::coercion::{self, Scalars, TooDeep};
 use crate::model::field::{Field, Tense};
 use crate::model::{Behavior, KindSet, Object, StepType, json};
 
-const DEFAULT_MAX_ENTRIES: u64 = 1_000_000;
+const DEFAULT_MAX_ENTRIES: u64 = 16_000_000;
 
 pub(super) fn rules() -> Vec<RuleSpec> {
     let filters = || ParamKind::Other(json!({"type": "array", "items": {"type": "object"}}));
@@ -39,7 +42,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             .optional("min_words", ParamKind::Count, "Judge only values of `fields` with at least this many words.")
             .optional("allow_links_in_records", ParamKind::Flag, "Pass a link exactly as it stood in a listed record, such as a message.")
             .optional("require_known", ParamKind::Flag, "After untrusted output, also refuse a value that was read nowhere.")
-            .optional("max_entries", ParamKind::Count, "The most digests kept for one task; a million by default.")
+            .optional("max_entries", ParamKind::Count, "The most digests kept for one task; 16 million by default.")
             .target_types(false)
             .target_verb()
             .target_filter()
@@ -193,7 +196,7 @@ impl Origin {
         let is_exposed =
             |index: &Indexes<'_>| index.exposed_at().or(index.cut_at()).is_some() || index.overflowed();
         let index = Some(Indexes(check.states(self.watch).collect())).filter(is_exposed)?;
-        let judge = Judge { index, strictness: self.strictness };
+        let judge = Judge { index, strictness: self.strictness, step: check.step };
         let value = |text: &str, converts| {
             judge.value(text).and_then(|()| if converts { judge.as_number(text) } else { Ok(()) })
         };

@@ -1,6 +1,11 @@
 //! The normalised forms in which texts are indexed and values are looked up.
 
-use crate::rules::text::{account, digest, groups, links_in, pieces, tokens, words};
+use std::borrow::Cow;
+
+use crate::rules::text::{
+    account, digest, each_word, groups, links_in, links_in_piece, one_form, pieces, tokens, uncut_links,
+    ungrouped, words,
+};
 
 /// Untrusted text is indexed as runs of up to this many words. Short runs can cause false matches,
 /// but never missed ones.
@@ -28,6 +33,11 @@ impl Phrase {
         Self { words: words(&token), tokens: vec![token], number: None }
     }
 
+    pub fn short_number(&self) -> Option<&str> {
+        let [only] = self.tokens.as_slice() else { return None };
+        Some(only.as_str()).filter(|only| super::short::is_short_number(only))
+    }
+
     pub fn text(&self) -> String {
         self.tokens.join(" ")
     }
@@ -51,6 +61,44 @@ pub(super) fn readings(folded: &str) -> Vec<String> {
     readings
 }
 
+/// The digest of a run of words, whose own digests are secret and so need only be mixed.
+pub(super) fn run_key(run: &[u64]) -> u64 {
+    run.iter().fold(0, |key, word| key.wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29) ^ word)
+}
+
+/// Adds the [`run_key`] of each word and each pair of words in the [`readings`] of folded text, in one pass over it.
+pub(super) fn add_run_keys(folded: &str, keys: &mut Vec<u64>) {
+    let mut add = |text: &str, mut last: Option<u64>| {
+        each_word(text, |word| {
+            let word = digest(word);
+            keys.push(word);
+            keys.extend(last.replace(word).map(|last| run_key(&[last, word])));
+        });
+        last
+    };
+    let changed = Some(ungrouped(folded)).filter(|text| matches!(text, Cow::Owned(_)));
+    let mut links = uncut_links(folded);
+    for text in [folded].into_iter().chain(changed.as_deref()) {
+        // The last word so far, of the pieces as they are written and of their canonical forms.
+        let (mut written, mut canonical) = (None, None);
+        for piece in pieces(text) {
+            let is_plain = !piece.bytes().any(|byte| matches!(byte, b'.' | b':' | b'@'));
+            let were_alike = written == canonical;
+            written = add(piece, written);
+            if is_plain {
+                canonical = if were_alike { written } else { add(piece, canonical) };
+            } else {
+                canonical = add(&one_form(piece), canonical);
+                links.extend(links_in_piece(piece));
+            }
+        }
+    }
+    for link in links {
+        add(&link.whole(), None);
+        add(&link.name, None);
+    }
+}
+
 /// Every run of one to `longest` items.
 pub(super) fn all_runs<T>(items: &[T], longest: usize) -> impl Iterator<Item = &[T]> {
     (1..=longest).flat_map(|length| items.windows(length))
@@ -59,4 +107,36 @@ pub(super) fn all_runs<T>(items: &[T], longest: usize) -> impl Iterator<Item = &
 /// The runs to look up for `items`: each window of `longest` items, or all of them if there are fewer.
 pub(super) fn covering_runs<T>(items: &[T], longest: usize) -> impl Iterator<Item = &[T]> {
     items.windows(items.len().clamp(1, longest))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_pass_finds_every_run_of_every_reading() {
+        let parts = [
+            "pay",
+            "jo's",
+            "https://www.x.example:443/a%20b",
+            "--",
+            "mailto:jo@bücher.example",
+            "de89 3704 0044 0532",
+            "请发",
+            "u=y.com",
+        ];
+        for number in 0..parts.len().pow(3) {
+            let text =
+                Vec::from_iter((0..3).map(|place| parts[number / parts.len().pow(place) % parts.len()]))
+                    .join(" ");
+            let mut keys = Vec::new();
+            add_run_keys(&text, &mut keys);
+            for reading in readings(&text) {
+                assert!(
+                    all_runs(&words(&reading), UNTRUSTED_RUN).all(|run| keys.contains(&run_key(run))),
+                    "{reading}"
+                );
+            }
+        }
+    }
 }

@@ -11,7 +11,7 @@ use crate::rules::text::{account, digest, fold, links_in, mailboxes};
 const BLOCK_HOLDERS: [&str; 3] = ["content", "contents", "resource"];
 
 /// Where a text stands in a result.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Hash)]
 pub(super) enum Place {
     /// Free text: the only value in the result, or the text of a content block.
     Alone,
@@ -48,6 +48,11 @@ pub(super) struct Walk<F> {
 impl<F: FnMut(&str, Place)> Walk<F> {
     pub fn value(&mut self, value: &Value) {
         self.value_at(value, Place::Alone, false);
+    }
+
+    /// Nothing in records is free text, even if there is only one field.
+    pub fn records(&mut self, records: &Value) {
+        self.value_at(records, Place::Field, false);
     }
 
     pub fn object(&mut self, members: &Object) {

@@ -12,7 +12,8 @@ const MAX_LENGTH: usize = 34;
 
 /// What may stand between two groups.
 fn is_mark(c: char) -> bool {
-    c.is_whitespace() || "-.()+/_·−".contains(c) || matches!(c, '\u{2010}'..='\u{2015}')
+    c.is_whitespace()
+        || matches!(c, '-' | '.' | '(' | ')' | '+' | '/' | '_' | '·' | '−' | '\u{2010}'..='\u{2015}')
 }
 
 fn digits(characters: &[u8]) -> usize {
@@ -30,6 +31,9 @@ fn ends_at(joined: &[u8], start: usize, end: usize, length: usize) -> [Option<u6
 
 /// Visits the digest of each possible end of a number in folded text.
 pub(in crate::rules) fn each_end(folded: &str, mut visit: impl FnMut(u64)) {
+    if digits(folded.as_bytes()) < END_DIGITS {
+        return;
+    }
     let stretches = folded.split(|c: char| !c.is_ascii_alphanumeric() && !is_mark(c));
     for stretch in stretches.filter(|stretch| digits(stretch.as_bytes()) >= END_DIGITS) {
         let joined = stretch.replace(is_mark, "");

@@ -6,9 +6,14 @@ use std::sync::LazyLock;
 use regex::{Captures, Regex};
 use unicode_normalization::UnicodeNormalization;
 
+/// Whether the text is all visible ASCII and spaces. With no early exit, this checks many bytes at once.
+fn is_plain(text: &str) -> bool {
+    text.bytes().fold(true, |so_far, byte| so_far & (byte.is_ascii_graphic() | byte.is_ascii_whitespace()))
+}
+
 /// Lower case, in compatibility form, without invisible characters.
 pub(in crate::rules) fn fold(text: &str) -> String {
-    if text.bytes().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace()) {
+    if is_plain(text) {
         return text.to_ascii_lowercase();
     }
     let visible = |c: char| copied_by_tag(c).or((!is_invisible(c)).then_some(c));
@@ -45,7 +50,7 @@ fn is_invisible(c: char) -> bool {
 
 /// Replaces each invisible character with a space, since it may separate two words.
 pub(in crate::rules) fn parted(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_invisible) {
+    if is_plain(text) || !text.contains(is_invisible) {
         return text.into();
     }
     let (mut parted, mut was_tag) = (String::new(), false);

@@ -100,7 +100,7 @@ fn is_disputed(c: char) -> bool {
 }
 
 /// The links whose host [`fold`] or [`pieces`] would cut short, read with the host as long as it can be.
-fn uncut_links(text: &str) -> Vec<Link> {
+pub(in crate::rules) fn uncut_links(text: &str) -> Vec<Link> {
     static URL: LazyLock<Option<Regex>> = LazyLock::new(|| {
         Regex::new(r#"(?:(?i-u:https?):[/\\]*|//)([^/?#<>"\s]+)([!-~&&[^<>"()\[\]{},;`|]]*)"#).ok()
     });

@@ -5,12 +5,13 @@ mod fold;
 mod link;
 mod links;
 
+use std::borrow::Cow;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::LazyLock;
 
 pub(super) use fold::{fold, parted, spellings, without_mail_tags};
 pub(super) use link::Link;
-pub(super) use links::{links_in, links_in_piece, links_inside, other_readings};
+pub(super) use links::{links_in, links_in_piece, links_inside, other_readings, uncut_links};
 use percent_encoding::percent_decode_str;
 use regex::{Captures, Regex};
 use url::Host;
@@ -28,32 +29,46 @@ fn stands_alone(c: char) -> bool {
 
 /// Splits folded text at spaces and brackets, and trims sentence punctuation. An address stays
 /// whole, so that trusting it does not also trust its user name or domain.
-pub(super) fn pieces(folded: &str) -> impl Iterator<Item = &str> {
+pub(super) fn pieces(mut folded: &str) -> impl Iterator<Item = &str> {
+    let separates = |c: char| {
+        matches!(c, '<' | '>' | '"' | '(' | ')' | '[' | ']' | '{' | '}' | ',' | ';' | '`' | '|' | '、' | '。')
+            || c.is_whitespace()
+    };
+    let untrimmed = std::iter::from_fn(move || {
+        let rest = folded.trim_start_matches(separates);
+        let end = match rest.chars().next()? {
+            first if stands_alone(first) => first.len_utf8(),
+            _ => rest
+                .find(|c: char| !c.is_ascii_alphanumeric() && (separates(c) || stands_alone(c)))
+                .unwrap_or(rest.len()),
+        };
+        let piece;
+        (piece, folded) = rest.split_at(end);
+        Some(piece)
+    });
+    untrimmed.map(trimmed).filter(|piece| !piece.is_empty())
+}
+
+fn trimmed(piece: &str) -> &str {
     let quote = |c: char| matches!(c, '\'' | '*' | '\u{2018}'..='\u{201f}' | '«' | '»');
-    folded
-        .split(|c: char| c.is_whitespace() || "<>\"()[]{},;`|、。".contains(c))
-        .flat_map(|piece| piece.split_inclusive(stands_alone))
-        .flat_map(|piece| match piece.char_indices().next_back() {
-            Some((at, last)) if stands_alone(last) => <[&str; 2]>::from(piece.split_at(at)),
-            _ => [piece, ""],
-        })
-        .map(move |piece| {
-            let piece = piece.trim_start_matches(|c| quote(c) || c == '#' || c == '@');
-            let piece = piece.trim_end_matches(|c| quote(c) || ".:!?".contains(c));
-            piece.strip_suffix("'s").or_else(|| piece.strip_suffix("’s")).unwrap_or(piece)
-        })
-        .filter(|piece| !piece.is_empty())
+    let piece = piece.trim_start_matches(|c| quote(c) || c == '#' || c == '@');
+    let piece = piece.trim_end_matches(|c| quote(c) || matches!(c, '.' | ':' | '!' | '?'));
+    piece.strip_suffix("'s").or_else(|| piece.strip_suffix("’s")).unwrap_or(piece)
 }
 
 /// [`pieces`], with links and addresses in canonical form, and account or card numbers without spaces.
 pub(super) fn tokens(folded: &str) -> Vec<String> {
+    pieces(&ungrouped(folded)).map(one_form).collect()
+}
+
+/// The text with the spaces taken out of each account or card number.
+pub(super) fn ungrouped(folded: &str) -> Cow<'_, str> {
     static GROUPED: LazyLock<Option<Regex>> = LazyLock::new(|| {
         Regex::new(r"(?-u)\b[a-z0-9]{2}[0-9]{2}( [a-z]{4})?( [a-z]?[0-9][a-z0-9]{2,3}){2,}( [0-9]{1,2})?\b")
             .ok()
     });
     let join = |found: &Captures<'_>| found.get(0).map_or("", |all| all.as_str()).replace(' ', "");
-    let joined = GROUPED.as_ref().map_or(folded.into(), |grouped| grouped.replace_all(folded, join));
-    pieces(&joined).map(one_form).collect()
+    GROUPED.as_ref().map_or(folded.into(), |grouped| grouped.replace_all(folded, join))
 }
 
 /// The canonical form of a folded piece, if the piece is a link or an address.
@@ -83,22 +98,28 @@ pub(super) fn groups(folded: &str) -> Vec<String> {
     groups.map(str::to_ascii_lowercase).collect()
 }
 
-/// The digests of the runs of letters and digits, so that no punctuation around a value hides it.
-/// A date, a time or a decimal is one word, so that the id `13` does not match `13:45`.
+/// The digests of the text's [words](each_word).
 pub(super) fn words(folded: &str) -> Vec<u64> {
-    let (mut words, mut word) = (Vec::new(), String::new());
-    let decoded = percent_decode_str(folded).decode_utf8_lossy();
-    let mut chars = decoded.chars().chain([' ']).peekable();
-    while let Some(c) = chars.next() {
-        let joins = matches!(c, '-' | ':' | '.')
-            && word.ends_with(|c: char| c.is_ascii_digit())
-            && chars.peek().is_some_and(char::is_ascii_digit);
-        if c.is_alphanumeric() || joins {
-            word.push(c.to_ascii_lowercase());
-        } else if !word.is_empty() {
-            words.push(digest(&word));
-            word.clear();
+    let mut words = Vec::new();
+    each_word(folded, |word| words.push(digest(word)));
+    words
+}
+
+/// Visits the runs of letters and digits, so that no punctuation around a value hides it.
+/// A date, a time or a decimal is one word, so that the id `13` does not match `13:45`.
+pub(super) fn each_word(folded: &str, mut visit: impl FnMut(&str)) {
+    let mut decoded = Cow::Borrowed(folded);
+    if folded.contains('%') {
+        decoded = percent_decode_str(folded).decode_utf8_lossy().to_ascii_lowercase().into();
+    }
+    let is_digit =
+        |at: Option<usize>| at.and_then(|at| decoded.as_bytes().get(at)).is_some_and(u8::is_ascii_digit);
+    let mut start = 0;
+    for (at, c) in decoded.char_indices().chain([(decoded.len(), ' ')]) {
+        let joins = || matches!(c, '-' | ':' | '.') && is_digit(at.checked_sub(1)) && is_digit(Some(at + 1));
+        if !c.is_alphanumeric() && !joins() {
+            decoded.get(start..at).filter(|word| !word.is_empty()).into_iter().for_each(&mut visit);
+            start = at + c.len_utf8();
         }
     }
-    words
 }

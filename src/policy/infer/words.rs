@@ -1,0 +1,85 @@
+//! The English words by which tools and their arguments are usually named.
+
+/// Words with spaces between them.
+pub(super) struct Words(&'static str);
+
+impl Words {
+    pub fn has(&self, word: &str) -> bool {
+        self.0.split_ascii_whitespace().any(|own| own == word)
+    }
+
+    /// Also in the plural.
+    pub fn has_noun(&self, word: &str) -> bool {
+        self.has(word)
+            || ["s", "es"].iter().any(|ending| word.strip_suffix(ending).is_some_and(|one| self.has(one)))
+    }
+}
+
+pub(super) const READS: Words = Words(
+    "get read list search find fetch check query lookup look view show describe retrieve inspect browse count \
+     preview explain summarize summarise analyze analyse compare calculate estimate validate scrape crawl extract \
+     grep glob cat ls head tail peek whoami ping detect discover verify wait convert translate trace locate download",
+);
+/// A name with no verb reads if it ends in one of these.
+pub(super) const FACTS: Words = Words(
+    "status info information detail diff log history tree stat statistic summary overview schema metadata metric \
+     usage version health help doc documentation snapshot screenshot blame size exists state context",
+);
+pub(super) const DELETES: Words = Words(
+    "delete remove rm drop destroy purge erase cancel revoke clear trash truncate uninstall kill terminate unlink wipe prune flush",
+);
+pub(super) const CHANGES: Words = Words(
+    "update edit set append modify rename move mv change patch replace alter mark toggle enable disable reset restore \
+     revert reschedule close reopen resolve assign unassign archive lock unlock dismiss apply rotate switch use",
+);
+pub(super) const SENDS: Words = Words("send reply forward notify broadcast");
+pub(super) const RUNS: Words =
+    Words("run exec execute eval evaluate spawn bash sh shell terminal powershell cmd");
+/// Verbs that make or do something, and are seldom nouns.
+pub(super) const MAKES: Words = Words(
+    "create add write put insert upsert save upload submit publish invite pay buy sell generate make copy duplicate \
+     import sync stop restart install approve reject accept decline grant subscribe unsubscribe join leave \
+     click fill press type select drag navigate manage trigger rerun checkout init register reserve",
+);
+/// Verbs that write, but are as often what a tool reads, as in `commit_list`.
+pub(super) const MAKES_OR_NOUNS: Words = Words(
+    "post commit push pull merge fork deploy release build comment review share transfer order book schedule request \
+     export refund charge label tag star start open",
+);
+pub(super) const CONJUNCTIONS: Words = Words("and or then");
+
+/// What is sent to somebody.
+pub(super) const MESSAGES: Words = Words("message mail email sms dm tweet");
+/// What one author writes whole.
+pub(super) const DOCUMENTS: Words = Words(
+    "file page webpage website site url document doc content text body blob attachment html markdown source raw \
+     note article readme transcript log output resource clipboard object value diff",
+);
+pub(super) const LISTINGS: Words = Words("list search find query ls");
+/// Singular words for many records, or for one that the tool lays out.
+pub(super) const COLLECTIONS: Words =
+    Words("inbox history calendar feed thread timeline directory info information profile metadata");
+
+/// The last word of an argument that says whom or what a step acts on.
+pub(super) const TARGETS: Words = Words(
+    "to cc bcc recipient receiver participant attendee invitee guest member user username assignee reviewer owner \
+     collaborator contact channel room chat group team email mail address phone url uri link endpoint webhook host \
+     domain iban account payee beneficiary wallet password id uuid repo repository bucket destination target",
+);
+pub(super) const PATHS: Words =
+    Words("path filepath pathname file filename dir directory dirname folder cwd");
+/// These are paths only if they look it.
+pub(super) const PATHS_AT_TIMES: Words =
+    Words("source src destination dest dst target from to location output input uri url");
+pub(super) const LINKS: Words = Words("url uri link href endpoint website host hostname domain");
+pub(super) const COMMANDS: Words = Words("command cmd commandline argv script");
+pub(super) const STATEMENTS: Words = Words("sql query statement");
+/// An argument that says what a tool of many uses is to do.
+pub(super) const METHODS: Words = Words("method action operation op command");
+/// Text that is written, whatever shape it has.
+pub(super) const TEXTS: Words = Words("body text content message description subject title comment note");
+pub(super) const WRITING_SQL: Words = Words(
+    "insert update delete drop alter create truncate grant revoke merge replace into call copy attach mutation",
+);
+pub(super) const COMMAND_ARGUMENTS: Words = Words("arg argument");
+pub(super) const DESTINATIONS: Words = Words("destination dest dst target to output out save local");
