@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use chrono::SecondsFormat;
 
 use super::{Kind, Outcome, Summary, text};
-use crate::model::{Named, named};
+use crate::model::{Named, Unreported, named};
 
 named! {
     pub(crate) enum Format as "format" {
@@ -90,7 +90,7 @@ fn write_row(table: &mut csv::Writer<impl Write>, line: &Summary) -> csv::Result
         line.outcome.map(Named::name),
         line.matched_rule.as_deref(),
         line.reason.as_deref(),
-        Some(line.event.name()),
+        Some(line.event.label(line.unreported)),
         line.task_id.as_deref(),
         line.policy_set_version.as_deref(),
         line.trace_id.as_deref(),
@@ -108,7 +108,11 @@ fn name_and_severity(line: &Summary) -> (&'static str, u8) {
         (Kind::Decision, Some(Outcome::Warned)) => ("Action allowed with a warning", 4),
         (Kind::Decision, Some(Outcome::PendingApproval)) => ("Action awaits approval", 5),
         (Kind::Decision, _) => ("Action denied", 8),
-        (Kind::Step, _) => ("Step recorded", 1),
+        (Kind::Step, _) => match line.unreported {
+            Some(Unreported::Blocked) => ("Blocked step recorded as an attempt", 1),
+            Some(Unreported::Abandoned) => ("Step abandoned", 3),
+            None => ("Step recorded", 1),
+        },
         (Kind::Release, _) => ("Step released", 1),
         (Kind::Incomplete, _) => ("Task history incomplete", 6),
         (Kind::TaskEnd, _) => ("Task ended", 1),
@@ -127,7 +131,7 @@ fn name_and_severity(line: &Summary) -> (&'static str, u8) {
 /// The header holds fixed words only, so nothing in it needs an escape.
 fn write_cef(out: &mut impl Write, line: &Summary) -> io::Result<()> {
     let (name, severity) = name_and_severity(line);
-    let class = line.outcome.map_or(line.event.name(), Named::name);
+    let class = line.outcome.map_or(line.event.label(line.unreported), Named::name);
     let (version, time) = (env!("CARGO_PKG_VERSION"), line.timestamp.timestamp_millis());
     write!(out, "CEF:0|Pathwarden|Pathwarden|{version}|{class}|{name}|{severity}|rt={time}")?;
     let (id, count) = (id_of(line), line.count.map(|count| count.to_string()));

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::model::Dialect;
-use crate::policy::{FailMode, Listing, PolicySet};
+use crate::model::{Dialect, PolicyScope};
+use crate::policy::{FailMode, Listing, Policy, PolicySet};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Fingerprint {
@@ -20,6 +20,9 @@ pub(crate) struct Fingerprint {
     /// One digest for all tool rules, since each rule's effect depends on those before it.
     pub tool_rules: String,
     pub inventory: String,
+    /// One digest for all registration policies, if any of them can bar an agent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bars: Option<String>,
 }
 
 impl Fingerprint {
@@ -32,8 +35,13 @@ impl Fingerprint {
             digest.update(serde_json::to_vec(listing).unwrap_or_default());
         };
         let (mut paths, mut tools, mut inventory) = (BTreeMap::new(), Sha256::new(), Sha256::new());
-        for policy in set.policies.paths.iter().filter(|policy| policy.listing.enabled) {
+        let mut registration = Sha256::new();
+        let mut enabled = set.policies.paths.iter().filter(|policy| policy.listing.enabled);
+        for policy in enabled.clone() {
             add(paths.entry(policy.listing.name.to_string()).or_default(), &policy.listing);
+            if policy.scope == PolicyScope::AgentRegistration {
+                add(&mut registration, &policy.listing);
+            }
         }
         set.policies.tools.iter().for_each(|rule| add(&mut tools, &rule.listing));
         set.policies.classifiers.iter().for_each(|classifier| inventory.update(classifier.version()));
@@ -43,6 +51,7 @@ impl Fingerprint {
             path_policies: paths.into_iter().map(|(name, digest)| (name, short(digest))).collect(),
             tool_rules: short(tools),
             inventory: short(inventory),
+            bars: enabled.any(Policy::can_bar).then(|| short(registration)),
         }
     }
 }

@@ -6,8 +6,8 @@ use serde_json::Value;
 use super::Fingerprint;
 use super::chain::VERSION;
 use crate::model::{
-    Action, ApprovalState, Behavior, EvalContext, EvalResult, Event, Object, Obligation, PolicyResult,
-    Severity, Time, named,
+    Action, ApprovalState, Behavior, EvalContext, EvalResult, Event, Named, Object, Obligation, PolicyResult,
+    Severity, Time, Unreported, named,
 };
 
 named! {
@@ -29,6 +29,17 @@ named! {
         Recovered = "recovered",
         Gap = "gap",
         OutcomeUnknown = "outcome_unknown",
+    }
+}
+
+impl Kind {
+    /// What counts and exports call a line, so that a step that never ran is not taken for one that did.
+    pub fn label(self, unreported: Option<Unreported>) -> &'static str {
+        match unreported {
+            Some(Unreported::Blocked) => "step_blocked",
+            Some(Unreported::Abandoned) => "step_abandoned",
+            None => self.name(),
+        }
     }
 }
 
@@ -118,6 +129,8 @@ sparse! {
         step_number: Option<u64>,
         /// A Record that was a retry.
         repeated: bool,
+        /// Set for a step that the service itself recorded, and no caller reported as run.
+        unreported: Option<Unreported>,
         outcome: Option<Outcome>,
         /// The policy with the most say in the outcome.
         matched_rule: Option<String>,
@@ -214,6 +227,8 @@ sparse! {
         risk_score: Option<f64>,
         admission: Option<Admitted>,
         accepts_obligations: bool,
+        /// The step was blocked for its agent's registration, and no other policy was asked.
+        barred: bool,
         /// How many steps the task had in flight.
         steps_in_flight: u64,
         step: Option<Behavior>,

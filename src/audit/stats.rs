@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::text::{self, grouped};
 use super::{Kind, Outcome, Summary};
 use crate::model::json::{excerpt, printable};
-use crate::model::{Named, Object, Time};
+use crate::model::{Named, Object, Time, Unreported};
 
 /// Agents choose these names, so there may be any number of them.
 const MAX_NAMES: usize = 20_000;
@@ -41,7 +41,7 @@ impl Ranking {
 /// Resources and agents are counted by decision.
 #[derive(Default)]
 pub(crate) struct Stats {
-    events: BTreeMap<Kind, u64>,
+    events: BTreeMap<(Kind, Option<Unreported>), u64>,
     outcomes: BTreeMap<Outcome, u64>,
     pub(super) period: Option<(Time, Time)>,
     pub(super) dropped: u64,
@@ -53,7 +53,7 @@ pub(crate) struct Stats {
 
 impl Stats {
     pub fn add(&mut self, line: &Summary) {
-        *self.events.entry(line.event).or_default() += 1;
+        *self.events.entry((line.event, line.unreported)).or_default() += 1;
         let (first, last) = self.period.unwrap_or((line.timestamp, line.timestamp));
         self.period = Some((first.min(line.timestamp), last.max(line.timestamp)));
         if line.event == Kind::Gap {
@@ -76,6 +76,10 @@ impl Stats {
         Outcome::ALL.iter().map(|outcome| (*outcome, self.outcomes.get(outcome).copied().unwrap_or(0)))
     }
 
+    fn events(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.events.iter().map(|((kind, unreported), count)| (kind.label(*unreported), *count))
+    }
+
     pub(super) fn decisions(&self) -> u64 {
         self.outcomes.values().sum()
     }
@@ -91,7 +95,7 @@ impl Stats {
             "first": self.period.map(|(first, _)| first),
             "last": self.period.map(|(_, last)| last),
             "outcomes": self.outcomes().map(|(outcome, count)| (outcome.to_string(), count.into())).collect::<Object>(),
-            "by_event": self.events,
+            "by_event": self.events().map(|(label, count)| (label.into(), count.into())).collect::<Object>(),
             "top_resources": top(&self.resources),
             "top_agents": top(&self.agents),
             "top_policies": top(&self.policies),
@@ -116,13 +120,13 @@ impl fmt::Display for Stats {
         for (outcome, count) in self.outcomes() {
             writeln!(f, "  {:<18}{:>10}", format!("{}:", outcome.title()), grouped(count))?;
         }
-        let others = self.events.iter().filter(|(kind, _)| **kind != Kind::Decision);
+        let others = self.events().filter(|(label, _)| *label != Kind::Decision.name());
         let tables = [
             ("Top Resources", self.resources.top()),
             ("Top Agents", self.agents.top()),
             ("Top Policies", self.policies.top()),
             ("Top Shadow Policies", self.shadow_policies.top()),
-            ("Other Events", others.map(|(kind, count)| (kind.name(), *count)).collect()),
+            ("Other Events", others.collect()),
         ];
         for (title, rows) in tables.iter().filter(|(_, rows)| !rows.is_empty()) {
             writeln!(f, "\n{title}:")?;

@@ -97,6 +97,15 @@ impl Comparison {
         Self { was, now: Some(was), differs: false, policies: BTreeMap::new() }
     }
 
+    /// The replay bars the agent, which blocks whatever the aggregator.
+    pub fn barred(was: Enforcement, policies: &[Fired]) -> Self {
+        if was == Enforcement::Block {
+            return Self::same(was);
+        }
+        let policies = differences(&[], &Vec::from_iter(policies), true);
+        Self { was, now: Some(Enforcement::Block), differs: true, policies }
+    }
+
     pub fn unknown(was: Enforcement, policies: impl IntoIterator<Item = (String, String)>) -> Self {
         Self { was, now: None, differs: true, policies: policies.into_iter().collect() }
     }

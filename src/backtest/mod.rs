@@ -1,5 +1,6 @@
 //! Replays an audit log under other policies, and finds the decisions that would change.
 
+mod bars;
 mod compare;
 mod masked;
 mod reliability;

@@ -8,7 +8,7 @@ use chrono::TimeDelta;
 use super::masked::Masked;
 use crate::decider::key_of;
 use crate::model::json::excerpt;
-use crate::model::{Behavior, EvalContext, KindSet, PolicyScope, Time};
+use crate::model::{Behavior, EvalContext, KindSet, PolicyScope, Time, Unreported};
 use crate::policy::{Effect, Listing, PolicySet, Trigger};
 use crate::rules::Check;
 use crate::rules::tool::Glob;
@@ -93,11 +93,16 @@ impl Reliability {
                     policy.needs.monitors.iter().filter(|monitor| monitor.window().is_some() == spans_tasks);
                 monitors.fold(KindSet::NONE, |kinds, monitor| kinds.union(monitor.kinds))
             };
+            let mut reads = policy.condition.reads();
+            // This is what tells a current policy that an earlier step is only an attempt.
+            if !policy.listing.dialect.is_earlier() && !policy.needs.monitors.is_empty() {
+                reads.push("output.status".into());
+            }
             PolicyInputs {
                 listing: policy.listing.clone(),
                 scope: policy.scope,
                 may_fail: policy.condition.reach().may_fail,
-                reads: policy.condition.reads(),
+                reads,
                 in_task: kinds(false),
                 across_tasks: kinds(true),
                 window: policy.needs.monitors.iter().filter_map(|monitor| monitor.window()).max(),
@@ -121,7 +126,9 @@ impl Reliability {
     /// A step has become part of its task's history.
     pub fn add_step(&mut self, step: &Behavior, masked: &Masked, now: Time) {
         let mut redacted = BTreeMap::new();
-        for (place, policy) in self.policies.iter().enumerate() {
+        let is_blocked = step.unreported == Some(Unreported::Blocked);
+        let sees_it = |policy: &PolicyInputs| !is_blocked || !policy.listing.dialect.is_earlier();
+        for (place, policy) in self.policies.iter().enumerate().filter(|(_, policy)| sees_it(policy)) {
             let Some(path) = masked.overlap(&policy.reads) else { continue };
             let why = || Arc::from(format!("{} is redacted in an earlier step", excerpt(path)));
             if policy.in_task.contains(step.kind()) {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use serde_json::Value;
 
+use super::bars::Bars;
 use super::compare::{Comparison, DecisionPair, Enforcement, TASK_FAULTS, rewrites};
 use super::masked::{Masked, may_equal};
 use super::reliability::{Reliability, ReplayedCall, UnreliablePolicy};
@@ -14,10 +15,12 @@ use crate::audit::{Admitted, Detail, Fingerprint, Fired, Kind, Sent, Summary};
 use crate::decider::{Admission, Call, Decider, Evaluation, Limits, Settings, key_of};
 use crate::embedded::at_once;
 use crate::engine::{self, Aggregator, AggregatorName, Max};
-use crate::model::{Action, Behavior, Error, EvalResult, Event, Obligation, PolicyResult, StepType};
-use crate::offline::Offline;
+use crate::model::{
+    Action, Behavior, Error, EvalResult, Event, Obligation, PolicyResult, PolicyScope, StepType, Unreported,
+};
+use crate::offline::{Offline, registered_agent, start_for};
 use crate::policy::{Policies, PolicySet, Trigger};
-use crate::store::TaskKey;
+use crate::store::{Phase, TaskKey};
 
 /// A call may finish on a set that has been replaced, so a few earlier ones are remembered.
 const MAX_SETS: usize = 16;
@@ -42,6 +45,7 @@ pub(crate) struct Replay {
     /// By version, newest first.
     logged_sets: VecDeque<(String, Fingerprint)>,
     reliability: Reliability,
+    bars: Bars,
     last_seq: u64,
 }
 
@@ -56,6 +60,16 @@ struct Logged<'a> {
 fn as_sent(step: &Behavior, sent: Option<&Sent>) -> Behavior {
     let Some(Sent { properties, event }) = sent.cloned() else { return step.clone() };
     Behavior { step_type: StepType::Unknown, verb: None, properties, event, ..step.clone() }
+}
+
+/// The step of a `step` line. Redaction may have masked the status that the service gave it.
+fn as_recorded(step: &Behavior, unreported: Option<Unreported>) -> Cow<'_, Behavior> {
+    let reason = || step.output.as_ref()?.get("error")?.as_str();
+    match unreported {
+        Some(Unreported::Blocked) => Cow::Owned(step.blocked(reason().unwrap_or_default())),
+        Some(Unreported::Abandoned) => Cow::Owned(step.abandoned()),
+        None => Cow::Borrowed(step),
+    }
 }
 
 impl Replay {
@@ -85,6 +99,7 @@ impl Replay {
             fingerprint,
             logged_sets: VecDeque::new(),
             reliability,
+            bars: Bars::default(),
             last_seq: 0,
         }
     }
@@ -92,11 +107,14 @@ impl Replay {
     /// Plays one line, and compares it if it holds a decision. An error says why it cannot be played.
     pub fn play(&mut self, summary: &Summary, mut detail: Detail) -> Result<Option<Comparison>, String> {
         let (seq, now) = (summary.seq.unwrap_or_default(), summary.timestamp);
+        let follows_gap = matches!(summary.event, Kind::Gap | Kind::OutcomeUnknown)
+            || (summary.event == Kind::Start && summary.reason.is_some())
+            || seq.wrapping_sub(self.last_seq) != 1;
         // A restart may or may not have kept what the agents did before it.
-        let may_lack_steps = matches!(summary.event, Kind::Gap | Kind::OutcomeUnknown)
-            || (summary.event == Kind::Start && seq > 1);
-        if may_lack_steps || seq.wrapping_sub(self.last_seq) != 1 {
+        let is_restart = summary.event == Kind::Start && seq > 1;
+        if follows_gap || is_restart {
             self.reliability.mark_steps_lost(now);
+            if follows_gap { self.bars.note_gap(seq) } else { self.bars.note_start(seq) }
         }
         self.last_seq = seq;
         self.adopt_settings(summary, &mut detail)?;
@@ -110,7 +128,9 @@ impl Replay {
         let played = match (summary.event, &logged.detail.step, key) {
             (Kind::Decision, Some(step), _) => self.decision(&logged, step).map(Some),
             (Kind::Decision, None, _) => self.registration(&logged).map(Some),
-            (Kind::Step, Some(step), _) if !summary.repeated => self.record(&logged, step),
+            (Kind::Step, Some(step), _) if !summary.repeated => {
+                self.record(&logged, &as_recorded(step, summary.unreported))
+            }
             (Kind::Release, _, Some(key)) => {
                 let action_id = summary.action_id.as_deref().unwrap_or_default();
                 at_once(self.decider.release(&logged.call, key, action_id)).map(|()| None)
@@ -170,7 +190,27 @@ impl Replay {
         (classified.map_or(step, |classified| *classified), masked)
     }
 
-    /// Checks the replayed task against the length that the service saw. Says whether it is a subtask.
+    /// Checks the replayed task against what the service saw when it took `step`. Says whether it is a subtask.
+    fn check_task(&mut self, logged: &Logged<'_>, step: &Behavior) -> Result<bool, Error> {
+        let (key, call) = (key_of(step), &logged.call);
+        let is_subtask = self.check_length(logged, key)?;
+        if step.dialect.is_earlier() {
+            return Ok(is_subtask);
+        }
+        // The service takes a current step only in order, so the log lacks any start or end that is wanted here.
+        let starts = step.step_type == StepType::TaskStart;
+        match (at_once(self.decider.outline(call, key))?.phase, starts) {
+            (Phase::Unstarted, true) | (Phase::Open, false) => return Ok(is_subtask),
+            (Phase::Unstarted, false) => {}
+            _ => self.end(call, key)?,
+        }
+        if !starts {
+            at_once(self.decider.record(call, &start_for(step), &logged.detail.context))?;
+            self.reliability.mark_partial(key);
+        }
+        Ok(false)
+    }
+
     fn check_length(&mut self, logged: &Logged<'_>, key: TaskKey<'_>) -> Result<bool, Error> {
         let outline = at_once(self.decider.outline(&logged.call, key))?;
         let recorded = logged.summary.step_number.unwrap_or(1).saturating_sub(1);
@@ -198,23 +238,33 @@ impl Replay {
     fn decision(&mut self, logged: &Logged<'_>, logged_step: &Behavior) -> Result<Comparison, Error> {
         let Logged { summary, detail, call } = logged;
         let (key, was) = (key_of(logged_step), Enforcement::logged(detail, &summary.policies));
-        let mut is_subtask = self.check_length(logged, key)?;
+        let mut is_subtask = self.check_task(logged, logged_step)?;
         if summary.policies.iter().any(|policy| TASK_FAULTS.contains(&policy.name.as_str())) {
             return Ok(Comparison::same(was));
         }
         let (step, masked) = self.step_for(logged, logged_step);
-        let request = Evaluation {
-            admission: if detail.admission.is_some() { Admission::Hold } else { Admission::None },
-            detail: IN_FULL,
-            accepts_obligations: detail.accepts_obligations,
-            ..Evaluation::of(Cow::Borrowed(&step), Cow::Borrowed(&detail.context))
-        };
-        let outcome = at_once(self.decider.evaluate_again(call, request));
+        let keeps_bar = self.keeps_logged_bar(logged, &step);
+        if keeps_bar && detail.barred {
+            return Ok(Comparison::same(was));
+        }
+        let mut outcome = self.evaluate(logged, &step);
+        if keeps_bar && outcome.as_ref().is_ok_and(|result| self.decider.policies().is_bar(result)) {
+            at_once(self.decider.forget_registration(call, key.agent))?;
+            self.bars.note_superseded(key.agent, self.last_seq);
+            outcome = self.evaluate(logged, &step);
+        }
         if step.step_type == StepType::TaskStart {
             is_subtask = self.inherit(key, &at_once(self.decider.outline(call, key))?.ancestors);
         }
         let comparison = match outcome {
-            Ok(result) => self.compare(logged, Some(&step), masked.clone(), Some(&result), is_subtask),
+            Ok(result) => {
+                let comparison = match self.decider.policies().is_bar(&result) {
+                    true => Comparison::barred(was, &Fired::all(&result)),
+                    false => self.compare(logged, Some(&step), masked.clone(), Some(&result), is_subtask),
+                };
+                let doubt = (!keeps_bar).then(|| self.doubt_of_bar(logged, &step, &result, &comparison));
+                doubt.flatten().unwrap_or(comparison)
+            }
             Err(_) if self.set_of(summary) == Some(&self.fingerprint) => Comparison::same(was),
             Err(error) => Comparison::unknown(was, [("(the replay)".into(), error.to_string())]),
         };
@@ -233,6 +283,47 @@ impl Replay {
         Ok(comparison)
     }
 
+    fn evaluate(
+        &self,
+        Logged { detail, call, .. }: &Logged<'_>,
+        step: &Behavior,
+    ) -> Result<EvalResult, Error> {
+        let request = Evaluation {
+            admission: if detail.admission.is_some() { Admission::Hold } else { Admission::None },
+            detail: IN_FULL,
+            accepts_obligations: detail.accepts_obligations,
+            ..Evaluation::of(Cow::Borrowed(step), Cow::Borrowed(&detail.context))
+        };
+        at_once(self.decider.evaluate_again(call, request))
+    }
+
+    /// Whether the log settles if the step's agent is barred. It does while the registration policies are
+    /// unchanged, since the service knew the real registration.
+    fn keeps_logged_bar(&self, Logged { summary, detail, .. }: &Logged<'_>, step: &Behavior) -> bool {
+        self.set_of(summary).is_some_and(|theirs| theirs.bars == self.fingerprint.bars)
+            && (self.follows_logged_scoring || self.bars.doubt(&step.agent_id, detail.barred, true).is_some())
+    }
+
+    /// An unknown result, if `comparison` hangs on a registration that the replay may not have.
+    fn doubt_of_bar(
+        &self,
+        logged: &Logged<'_>,
+        step: &Behavior,
+        result: &EvalResult,
+        comparison: &Comparison,
+    ) -> Option<Comparison> {
+        let set = self.decider.policies();
+        let is_barred = set.is_bar(result);
+        if step.step_type.is_task_event() || (!is_barred && comparison.now == Some(Enforcement::Block)) {
+            return None;
+        }
+        let why = self.bars.doubt(&step.agent_id, logged.detail.barred, is_barred)?;
+        let places = set.plans(&step.agent_id).in_scope(PolicyScope::AgentRegistration);
+        let barring = places.filter_map(|place| set.policies.paths.get(place)).filter(|one| one.can_bar());
+        let named: Vec<_> = barring.map(|policy| (policy.listing.name.to_string(), why.clone())).collect();
+        (!named.is_empty()).then(|| Comparison::unknown(comparison.was, named))
+    }
+
     fn registration(&mut self, logged: &Logged<'_>) -> Result<Comparison, Error> {
         let Logged { detail, call, .. } = logged;
         let agent_data = detail.agent_data.as_ref().ok_or_else(|| Error::invalid("step", "is missing"))?;
@@ -240,13 +331,28 @@ impl Replay {
             at_once(self.decider.evaluate_registration(call, agent_data, &detail.context, IN_FULL))?.result;
         let mut masked = Masked::default();
         masked.add_from("agent_data", Some(agent_data));
+        if let Some(agent) = registered_agent(agent_data, &detail.context) {
+            let (context, now, masked) = (&detail.context, call.now, &masked);
+            let call = ReplayedCall {
+                step: None,
+                agent,
+                context,
+                now,
+                masked,
+                is_rewritten: false,
+                is_subtask: false,
+            };
+            let flaw =
+                self.reliability.unreliable_path_policies(&call).into_iter().find_map(|policy| policy.why);
+            self.bars.note_registration(agent, self.last_seq, flaw);
+        }
         Ok(self.compare(logged, None, masked, Some(&result), false))
     }
 
     /// A Record counts as a decision only if an after-call rule matched, then or now.
     fn record(&mut self, logged: &Logged<'_>, step: &Behavior) -> Result<Option<Comparison>, Error> {
         let (key, call) = (key_of(step), &logged.call);
-        self.check_length(logged, key)?;
+        self.check_task(logged, step)?;
         let (step, masked) = self.step_for(logged, step);
         let Ok(recorded) = at_once(self.decider.record(call, &step, &logged.detail.context)) else {
             self.reliability.mark_partial(key);
@@ -256,6 +362,9 @@ impl Replay {
         self.reliability.add_step(&step, &masked, call.now);
         if step.step_type == StepType::TaskStart {
             self.inherit(key, &at_once(self.decider.outline(call, key))?.ancestors);
+        }
+        if step.unreported.is_some() {
+            return Ok(None);
         }
         let comparison = self.compare(logged, Some(&step), masked, recorded.result.as_ref(), false);
         Ok((comparison.differs || logged.detail.action.is_some()).then_some(comparison))
@@ -296,8 +405,9 @@ impl Replay {
             unreliable.extend(self.reliability.unreliable_tool_rules(&set, trigger, &replayed_call));
         }
 
-        let (ours, theirs) =
-            (&self.fingerprint, self.set_of(summary).filter(|_| self.has_same_inventory(summary)));
+        // No policy has a logged result to keep for the step of a barred agent.
+        let ours = &self.fingerprint;
+        let theirs = self.set_of(summary).filter(|_| self.has_same_inventory(summary) && !detail.barred);
         let is_unchanged = |UnreliablePolicy { listing, is_tool_rule, .. }: &UnreliablePolicy| {
             theirs.is_some_and(|theirs| {
                 let name = listing.name.as_ref();

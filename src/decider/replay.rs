@@ -1,13 +1,16 @@
 //! Calls for replaying an audit log. They keep each task's state as it was logged, whatever the current
 //! policies decide. Their changes bypass the observers, so no front end may expose them.
 
+use std::sync::Arc;
+
 use super::{Admission, Call, Decider, Evaluation, Role, key_of};
-use crate::model::{Behavior, Error, EvalResult, StepType};
-use crate::store::{Change, Reads, StoredStep, TaskKey, TaskState, View};
+use crate::model::{Behavior, Error, EvalResult, StepType, Time};
+use crate::store::{Change, Phase, Reads, Registration, StoredStep, TaskKey, TaskState, View};
 
 pub(crate) struct TaskOutline {
     pub recorded: u64,
     pub in_flight: u64,
+    pub phase: Phase,
     /// The agent id and task id of each task above it.
     pub ancestors: Vec<(String, String)>,
 }
@@ -17,7 +20,7 @@ impl Decider {
         let outline = |task: &TaskState| {
             let ancestors = task.ancestors().iter().map(|it| (it.id.agent.clone(), it.id.task.clone()));
             let (recorded, in_flight) = (task.steps().len() as u64, task.in_flight().len() as u64);
-            Ok(TaskOutline { recorded, in_flight, ancestors: ancestors.collect() })
+            Ok(TaskOutline { recorded, in_flight, phase: task.phase(), ancestors: ancestors.collect() })
         };
         self.read(call, key, outline).await
     }
@@ -29,6 +32,13 @@ impl Decider {
         let hold =
             |task: &TaskState| task.place_in_flight(id).is_none().then(|| Change::Hold(stored.clone()));
         self.amend(call, key_of(step), hold).await
+    }
+
+    /// Makes it as if `agent` had never registered.
+    pub async fn forget_registration(&self, call: &Call, agent: &str) -> Result<(), Error> {
+        let (agent_data, context) = Default::default();
+        let lapsed = Arc::new(Registration { agent_data, context, kept_until: Some(Time::UNIX_EPOCH) });
+        self.amend(call, TaskKey { agent, task: "" }, |_| Some(Change::Register(Arc::clone(&lapsed)))).await
     }
 
     /// Judges a step without admitting it. A `task.start` sent for admission is still linked to its parent.
@@ -47,17 +57,14 @@ impl Decider {
             };
             self.amend(call, key, set_aside).await?;
         }
-        // Linking to a parent happens only on admission, so hold the step under a fresh id, then release it.
         let links = step.step_type == StepType::TaskStart && request.admission != Admission::None;
-        request.admission = if links { Admission::Hold } else { Admission::None };
-        if links {
-            request.step.to_mut().action_id = None;
-        }
+        request.admission = Admission::None;
+        let linked = if links { self.link_to_parent(call, &step).await } else { Ok(()) };
         let evaluated = self.evaluate(call, request).await;
-        let fresh_id = evaluated.as_ref().ok().filter(|_| links).and_then(|it| it.action_id.clone());
-        for change in fresh_id.map(Change::Release).into_iter().chain(own_hold.map(Change::Hold)) {
-            self.amend(call, key, |_| Some(change.clone())).await?;
+        if let Some(held) = own_hold {
+            self.amend(call, key, |_| Some(Change::Hold(held.clone()))).await?;
         }
+        linked?;
         Ok(evaluated?.result)
     }
 

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use super::plan::Index;
 use super::{Effect, Listing, Plans, Policies, Policy, ToolList, ToolRule, Trigger};
-use crate::model::{Behavior, Dialect, Event, PolicyResult, StepType, named};
+use crate::model::{Behavior, Dialect, EvalResult, Event, PolicyResult, StepType, named};
 use crate::rules::Screens;
 
 named! {
@@ -91,6 +91,13 @@ impl PolicySet {
         };
         let own = result.provenance.as_ref().map(|provenance| provenance.rule_type.as_str());
         own.or(result.effect.as_deref()).or_else(listed).unwrap_or(&result.name)
+    }
+
+    /// Whether this set gave `result` to a step because its agent is barred.
+    pub fn is_bar(&self, result: &EvalResult) -> bool {
+        let gave = |first: &PolicyResult, policy: &Policy| Arc::ptr_eq(&policy.listing.name, &first.name);
+        let first = result.blocked.then(|| result.violations().next()).flatten();
+        first.is_some_and(|first| self.policies.paths.iter().any(|one| one.can_bar() && gave(first, one)))
     }
 
     pub fn plans(&self, agent: &str) -> Plans<'_> {

@@ -80,6 +80,7 @@ impl Entry {
                 entry.add_subject(set, subject, context);
                 entry.add_result(set, context, Some(result));
                 entry.record.summary.outcome = Some(Outcome::of(result));
+                entry.record.detail.barred = matches!(subject, Subject::Step { .. }) && set.is_bar(result);
                 entry
             }
             Event::Recorded { call, set, step, sent, number, context, result, repeated } => {
@@ -90,6 +91,7 @@ impl Entry {
                 entry.add_result(set, context, result);
                 (entry.record.summary.step_number, entry.record.summary.repeated) =
                     (Some(number.into()), repeated);
+                entry.record.summary.unreported = step.unreported;
                 entry
             }
             Event::Released { call, key, action_id } => {

@@ -12,7 +12,7 @@ use super::{Counter, Gauge};
 use crate::actors::sources::{PolicyStatus, SourceStatus};
 use crate::decider::{Event, Observer};
 use crate::model::json::excerpt;
-use crate::model::{Action, ApprovalState, EvalResult, Named, Object};
+use crate::model::{Action, ApprovalState, Behavior, EvalResult, Named, Object, Unreported};
 
 const REFUSAL_CODES: [&str; 7] = [
     "invalid_argument",
@@ -30,6 +30,7 @@ pub(crate) struct Metrics {
     violations: Violations,
     refusals: [(&'static str, Counter); REFUSAL_CODES.len()],
     approvals: Vec<Counter>,
+    unreported: Vec<Counter>,
     ended: Counter,
     swept: Counter,
     registered: Mutex<Series>,
@@ -47,6 +48,11 @@ impl Default for Metrics {
                 series.counter("approvals", "Approvals that entered a state", &[("state", state.name())])
             })
             .collect();
+        let help = "Steps that the service recorded as blocked or abandoned";
+        let unreported = Unreported::ALL
+            .iter()
+            .map(|cause| series.counter("steps_unreported", help, &[("cause", cause.name())]))
+            .collect();
         let [ended, swept] = ["ended", "swept"]
             .map(|reason| series.counter("tasks_ended", "Tasks ended or swept", &[("reason", reason)]));
         Self {
@@ -55,6 +61,7 @@ impl Default for Metrics {
             violations: Violations::default(),
             refusals,
             approvals,
+            unreported,
             ended,
             swept,
             registered: Mutex::new(series),
@@ -175,6 +182,9 @@ impl Observer for Metrics {
             Event::Decided { call, result, .. } => {
                 self.tally.count_decision(call.front, result.action, call.started.elapsed());
                 return self.count_violations(result);
+            }
+            Event::Recorded { step: &Behavior { unreported: Some(cause), .. }, .. } => {
+                self.unreported.get(cause as usize)
             }
             Event::Recorded { result, repeated: false, .. } => {
                 self.tally.count_record();

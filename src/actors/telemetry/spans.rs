@@ -167,6 +167,8 @@ impl Observer for Spans {
                 }
                 describe_result(span, set, result);
             }),
+            // No caller reported this step. The span of its decision, or of its task's end, covers the call.
+            Event::Recorded { step, .. } if step.unreported.is_some() => {}
             // The span of the decision already covers this call.
             Event::Recorded { call, result: None, .. } if call.method == "EvaluateAndRecord" => {}
             Event::Recorded { call, set, step, number, context, result, .. } => {

@@ -6,8 +6,8 @@ use maud::{Markup, Render, html};
 
 use crate::audit::text::grouped;
 use crate::audit::{Fired, Kind, Outcome, Summary};
-use crate::model::Time;
 use crate::model::json::{excerpt, printable};
+use crate::model::{Time, Unreported};
 
 /// How many ordinary steps are shown before each one that matters.
 const CONTEXT: usize = 4;
@@ -50,6 +50,7 @@ struct Row {
     name: String,
     kind: String,
     block: Option<(Outcome, Vec<Objection>)>,
+    unreported: Option<Unreported>,
 }
 
 #[derive(Default)]
@@ -65,6 +66,8 @@ pub(super) struct Timeline {
     /// The latest ordinary steps, which are shown if one that matters follows.
     recent: VecDeque<Row>,
     skipped: u64,
+    /// The task's previous line is a block, and has the last row.
+    has_just_blocked: bool,
 }
 
 impl Timeline {
@@ -82,6 +85,18 @@ impl Timeline {
 
     pub fn add(&mut self, line: &Summary, is_picked: bool) {
         let block = line.outcome.filter(|outcome| outcome.blocks());
+        let follows_block = std::mem::take(&mut self.has_just_blocked);
+        // A blocked step has its decision's row, and needs one of its own only to be pointed at.
+        if line.unreported == Some(Unreported::Blocked) {
+            let step = line.step_number.map(StepName::Recorded);
+            if let Some(row) = self.rows.last_mut().filter(|_| follows_block) {
+                row.step = step;
+                return;
+            } else if !step.is_some_and(|step| self.cited.contains(&step)) {
+                return;
+            }
+            self.skipped = self.skipped.saturating_sub(1);
+        }
         let step = match line.event {
             Kind::Step if !line.repeated => line.step_number.map(StepName::Recorded),
             Kind::Decision if block.is_some() || line.task_id.is_none() => None,
@@ -105,6 +120,7 @@ impl Timeline {
             line.resource.as_deref().unwrap_or("Registration")
         };
         self.shown_blocks += u64::from(block.is_some());
+        self.has_just_blocked = block.is_some();
         self.recent.push_back(Row {
             skipped: 0,
             at: line.timestamp,
@@ -112,6 +128,7 @@ impl Timeline {
             name: excerpt(name).into(),
             kind: excerpt(line.action_type.as_deref().unwrap_or_default()).into(),
             block: block.map(|outcome| (outcome, self.objections(line))),
+            unreported: line.unreported,
         });
         if block.is_some() || (matters && self.rows.len() < MAX_ROWS) {
             self.recent
@@ -155,10 +172,12 @@ impl Timeline {
     }
 
     fn row(&self, index: usize, row: &Row, is_cause: bool) -> Markup {
-        let (class, tag) = match &row.block {
-            Some((outcome, _)) => (outcome.to_string(), outcome.title()),
-            None if is_cause => ("cause".into(), "Cause"),
-            None => ("ran".into(), ""),
+        let (class, tag) = match (&row.block, row.unreported) {
+            (Some((outcome, _)), _) => (outcome.to_string(), outcome.title()),
+            (None, Some(Unreported::Blocked)) => (Outcome::Denied.to_string(), Outcome::Denied.title()),
+            (None, Some(Unreported::Abandoned)) => ("warned".into(), "Abandoned"),
+            (None, None) if is_cause => ("cause".into(), "Cause"),
+            (None, None) => ("ran".into(), ""),
         };
         let number = match row.step {
             Some(StepName::Recorded(number)) => number.to_string(),
