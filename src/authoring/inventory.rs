@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::ensure;
 use serde_json::{Value, json};
 
-use crate::model::{Behavior, Event, Kind, Named, Object, StepType, Verb};
+use crate::model::{Behavior, Dialect, Event, Kind, Named, Object, StepType, Verb};
 
 /// Of agents, tools and arguments together.
 const MAX_NAMES: usize = 100_000;
@@ -46,7 +46,9 @@ impl Draft {
             return inner.into_iter().for_each(|step| self.add_within(step, agent));
         }
         let Some(tool) = ["step_name", "tool_id", "resource"].into_iter().find_map(text) else { return };
-        let step_type = text("step_type").and_then(StepType::parse).unwrap_or(StepType::Unknown);
+        let dialect = if text("step_type").is_some() { Dialect::Earlier } else { Dialect::Current };
+        let step_type =
+            text("step_type").or(text("kind")).and_then(StepType::parse).unwrap_or(StepType::Unknown);
         let step =
             Behavior { event: text("event").and_then(Event::parse), ..Behavior::new("", "", step_type, "") };
         if step.tool_event() != Some(Event::ToolCall) {
@@ -55,10 +57,11 @@ impl Draft {
         self.names += usize::from(agent.is_some_and(|agent| self.agents.insert(agent.into())));
         self.names += usize::from(!self.tools.contains_key(tool));
         let seen = self.tools.entry(tool.into()).or_default();
-        let kind = Kind::of(step_type, text("verb").and_then(Verb::parse));
+        let verb = text("verb").and_then(Verb::parse);
+        let kind = Kind::of(step_type, verb);
         if step_type != StepType::Unknown
             && step_type.scope() == "step"
-            && kind.check().is_ok()
+            && dialect.check_verb(step_type, verb).is_ok()
             && !seen.kinds.contains(&kind)
         {
             seen.kinds.push(kind);
@@ -81,10 +84,12 @@ impl Draft {
 }
 
 impl ToolCalls {
-    /// What the calls disagree on is left for a person to fill in.
+    /// What the calls disagree on, or an inventory cannot say, is left for a person to fill in.
     fn into_tool(self, id: String) -> Value {
         let mut tool = Object::from_iter([("id".into(), id.into())]);
-        if let [kind] = self.kinds.as_slice() {
+        if let [kind] = self.kinds.as_slice()
+            && kind.check().is_ok()
+        {
             tool.insert("step_type".into(), kind.step_type.name().into());
             tool.extend(kind.verb.map(|verb| ("verb".into(), verb.name().into())));
         }

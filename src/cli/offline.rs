@@ -26,7 +26,10 @@ impl Args {
                 packs::DEFAULT
             )?;
         } else if policies.is_empty() {
-            writeln!(io::stderr(), "warning: no policy is loaded, so every step is allowed")?;
+            writeln!(
+                io::stderr(),
+                "warning: no policy is loaded, so every step is allowed, unless it is written with `kind`"
+            )?;
         }
         let redactor = privacy::Args::default().redactor(&self.policies.configured()?)?;
         Ok(Offline::new(policies, Settings { redactor, ..self.deciding.settings()? }))

@@ -6,3 +6,4 @@ pub(crate) mod dotenv;
 pub(crate) mod event;
 pub(crate) mod input;
 pub(crate) mod output;
+pub(crate) mod trace;

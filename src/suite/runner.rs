@@ -3,14 +3,14 @@
 use super::Case;
 use super::expectation::Observed;
 use super::report::CaseReport;
-use super::step::{Operation, Step};
+use super::step::{DEFAULT_AGENT, Operation, Step};
 use crate::decider::{Admission, key_of};
 use crate::embedded::at_once;
-use crate::engine::Detail;
-use crate::model::{Error, EvalResult};
+use crate::model::{Error, EvalContext, EvalResult, Object};
 use crate::offline::Offline;
 
-struct Runner {
+struct Runner<'a> {
+    case: &'a Case,
     offline: Offline,
     /// The id of the approval that was last asked for.
     approval: Option<String>,
@@ -26,7 +26,7 @@ pub(crate) fn run(case: &Case, offline: Offline) -> CaseReport {
         ..CaseReport::default()
     };
     let mut runner =
-        Runner { offline: Offline { clock: Some(case.start), ..offline }, approval: None, report };
+        Runner { case, offline: Offline { clock: Some(case.start), ..offline }, approval: None, report };
     for (number, step) in (1..).zip(&case.steps) {
         runner.offline.clock = step.at.or(runner.offline.clock);
         if let Some((round, failure)) = (1..=step.repeat).find_map(|round| Some((round, runner.check(step)?)))
@@ -43,7 +43,7 @@ pub(crate) fn run(case: &Case, offline: Offline) -> CaseReport {
     runner.report
 }
 
-impl Runner {
+impl Runner<'_> {
     /// Takes the step, and says how it failed.
     fn check(&mut self, step: &Step) -> Option<String> {
         let observed = match self.take(step) {
@@ -64,7 +64,19 @@ impl Runner {
             .then(|| format!("the step is blocked, and no `expect` says so ({})", observed.reasons()))
     }
 
+    /// A registration is the default agent's, unless its data names one that it could bar from the case's steps.
+    fn registering_agent(&self, agent_data: &Object) -> String {
+        let mut steps = self.case.steps.iter().filter_map(|step| step.operation.step());
+        let named = agent_data.get("agent_id").and_then(|id| id.as_str()).filter(|id| {
+            self.offline.decider.policies().plans(id).can_bar() && steps.any(|step| step.agent_id == *id)
+        });
+        named.unwrap_or(DEFAULT_AGENT).into()
+    }
+
     fn take(&mut self, step: &Step) -> Result<Option<Observed>, Error> {
+        if let Some(own) = step.operation.step() {
+            self.offline.imply_start(own, &step.context)?;
+        }
         let call = self.offline.call("Test", None);
         let decider = &self.offline.decider;
         match &step.operation {
@@ -87,14 +99,15 @@ impl Runner {
                 return Ok(Some(Observed { result, output: recorded.output }));
             }
             Operation::Register(agent) => {
-                let evaluated =
-                    at_once(decider.evaluate_registration(&call, agent, &step.context, Detail::default()))?;
-                return Ok(Some(Observed { result: evaluated.result, output: None }));
+                let agent_id = step.context.agent_id.clone().or_else(|| Some(self.registering_agent(agent)));
+                let result =
+                    self.offline.register(agent, &EvalContext { agent_id, ..step.context.clone() })?;
+                return Ok(Some(Observed { result, output: None }));
             }
             Operation::Release(held) => {
                 at_once(decider.release(&call, key_of(held), held.action_id.as_deref().unwrap_or_default()))?
             }
-            Operation::EndTask(member) => at_once(decider.end_task(&call, key_of(member)))?,
+            Operation::EndTask(member) => self.offline.end_task(key_of(member))?,
             Operation::Settle { approve } => {
                 let unasked = || Error::NotFound("no earlier step has asked for an approval".into());
                 let id = self.approval.as_deref().ok_or_else(unasked)?;

@@ -9,7 +9,7 @@ use crate::document::{Node, Problem, Table};
 use crate::model::members::{Members, parse_time};
 use crate::model::{Behavior, Error, EvalContext, Event, Object, StepType, Time, named};
 
-const DEFAULT_AGENT: &str = "test-agent";
+pub(super) const DEFAULT_AGENT: &str = "test-agent";
 const DEFAULT_TASK: &str = "test-task";
 const MAX_REPEATS: u64 = 100_000;
 
@@ -20,7 +20,7 @@ const UNJUDGED: &[&str] = &["release", "end_task", "approval", "advance"];
 #[rustfmt::skip]
 const BEHAVIOR_KEYS: &[&str] = &[
     "agent_id", "task_id", "scope", "step_type", "verb", "step_name", "input", "output", "properties",
-    "meta", "timestamp", "step", "action_id", "event", "inherit",
+    "meta", "timestamp", "step", "action_id", "event", "inherit", "kind", "seq", "aag_version",
 ];
 
 named! {
@@ -45,6 +45,13 @@ pub(super) enum Operation {
     Advance(TimeDelta),
     /// The step only sets the clock.
     Nothing,
+}
+
+impl Operation {
+    /// The step that is judged or recorded.
+    pub fn step(&self) -> Option<&Behavior> {
+        if let Self::Evaluate(step, _) | Self::Record(step) = self { Some(step) } else { None }
+    }
 }
 
 pub(super) struct Step {
@@ -72,7 +79,7 @@ impl StepReader {
     pub fn read(&mut self, table: Table<'_>, other_keys: &[&str]) -> Result<Step, Problem> {
         let common = ["description", "context", "at", "repeat"];
         table.only("key", &[JUDGED, UNJUDGED, expectation::KEYS, &common, other_keys].concat())?;
-        let mut context = EvalContext::read(Members(context_over(&self.context, table)?))
+        let context = EvalContext::read(Members(context_over(&self.context, table)?))
             .map_err(|error| problem_at_field(table, &error))?;
         let (at, expectation) = (table.optional("at", time)?, Expectation::read(table)?);
         let mut calls = table
@@ -94,11 +101,7 @@ impl StepReader {
                     .help(format!("add one of: {}", JUDGED.join(", "))));
             }
         };
-        match &operation {
-            Operation::Evaluate(step, _) | Operation::Record(step) => self.earlier.push(step.clone()),
-            Operation::Register(_) => context.agent_id = context.agent_id.or(Some(DEFAULT_AGENT.into())),
-            _ => {}
-        }
+        self.earlier.extend(operation.step().cloned());
         let repeat = table.optional("repeat", repeats)?.unwrap_or(1);
         Ok(Step { line: table.at.line, at, operation, repeat, context, expectation })
     }
@@ -158,8 +161,10 @@ fn ids(context: &EvalContext) -> (&str, &str) {
 fn behavior(table: Table<'_>, context: &EvalContext) -> Result<Behavior, Problem> {
     table.only("step field", BEHAVIOR_KEYS)?;
     let (agent, task) = ids(context);
-    let name = table.optional("step_type", Node::text)?.map(|name| ("step_name", name));
-    let defaults = [("agent_id", agent), ("task_id", task), ("step_type", "step.unknown")];
+    let type_key =
+        if table.get("step_type").is_none() && table.get("kind").is_some() { "kind" } else { "step_type" };
+    let name = table.optional(type_key, Node::text)?.map(|name| ("step_name", name));
+    let defaults = [("agent_id", agent), ("task_id", task), (type_key, "step.unknown")];
     let mut fields = table.to_json();
     for (key, value) in defaults.into_iter().chain(name) {
         fields.entry(key).or_insert(value.into());

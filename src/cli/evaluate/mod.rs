@@ -10,11 +10,13 @@ use serde_json::{Value, json};
 
 use self::question::CallArgs;
 use super::{exit_code, offline};
-use crate::decider::{Admission, Recorded};
+use crate::decider::{Admission, Recorded, key_of};
 use crate::files::event::Question;
-use crate::files::input::{self, JsonLines};
+use crate::files::input;
+use crate::files::trace::{Entry, Trace};
 use crate::model::json::printable;
-use crate::model::{EvalResult, Object};
+use crate::model::{Behavior, Error, EvalContext, EvalResult, Object};
+use crate::offline::Offline;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -27,7 +29,7 @@ pub(super) struct Args {
     /// An EvalContext, for a step that brings none
     #[arg(long, value_name = "FILE")]
     context: Option<PathBuf>,
-    /// Steps to record first, one Behavior a line
+    /// Steps to record first, and registrations, as `replay` reads them
     #[arg(long, value_name = "TRACE")]
     history: Option<PathBuf>,
     /// Print the result as JSON
@@ -51,12 +53,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let context = input::context(args.context.as_deref())?;
     let mut latest = None;
     if let Some(path) = &args.history {
-        let mut trace = JsonLines::open(path, offline.decider.settings().limits)?;
-        while let Some((earlier, context)) = trace.next(input::step_and_context)? {
-            offline
-                .record(&earlier, &context.unwrap_or_default())
-                .map_err(|error| trace.error_at_line(error))?;
-            latest = Some(earlier);
+        let mut trace = Trace::open(path, offline.decider.settings().limits)?;
+        while let Some(entry) = trace.next()? {
+            let added = add_to_history(&mut offline, entry, &context);
+            latest = added.map_err(|error| trace.lines.error_at_line(error))?.or(latest);
         }
     }
     // A call that names no agent or task continues the history.
@@ -65,6 +65,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let task = task.or(context.task_id.clone());
     let file = args.event.as_ref().unwrap_or(&args.file);
     let Question { step, context, has_run } = args.call.question(file, agent, task, context)?;
+    offline.imply_start(&step, &context)?;
 
     let answer = if has_run {
         let version = offline.decider.policies().version.clone();
@@ -81,6 +82,27 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     };
     answer.print(args.json)?;
     Ok(exit_code(answer.is_restrictive()))
+}
+
+/// Makes one entry of the history have happened. Returns it if it is a step.
+fn add_to_history(
+    offline: &mut Offline,
+    (entry, own): (Entry, Option<EvalContext>),
+    default: &EvalContext,
+) -> Result<Option<Box<Behavior>>, Error> {
+    match entry {
+        Entry::Step { step, reuses_task } => {
+            if reuses_task {
+                offline.end_task(key_of(&step))?;
+            }
+            let context = own.unwrap_or_default();
+            offline.imply_start(&step, &context)?;
+            offline.record(&step, &context).map(|_| Some(step))
+        }
+        Entry::Registration(agent_data) => {
+            offline.register(&agent_data, own.as_ref().unwrap_or(default)).map(|_| None)
+        }
+    }
 }
 
 fn explain_completed(tool: &str, result: &EvalResult) -> String {
