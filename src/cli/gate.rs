@@ -20,10 +20,10 @@ pub(crate) struct Args {
     /// The task, as the proxy's log and its incidents name it
     #[arg(long, alias = "task", env = "PATHWARDEN_TASK_ID", value_name = "ID")]
     task_id: String,
-    /// The gate's guard.check_type
+    /// The gate's guard.check_type. Its `kind` is human for human_approval, and otherwise guardrail
     #[arg(long, value_name = "TYPE", default_value = "human_approval", value_parser = NonEmptyStringValueParser::new())]
     check_type: String,
-    /// The gate's guard.result
+    /// The gate's guard.result. Its output's `decision` is pass for pass, and otherwise deny
     #[arg(long, value_name = "WORD", default_value = "pass", value_parser = NonEmptyStringValueParser::new())]
     result: String,
     /// The step's name [default: the check type]
@@ -39,7 +39,11 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let Args { agent_id, task_id, check_type, result, .. } = args;
     let mut gate = Behavior::new(agent_id, task_id, StepType::Gate, args.name.as_ref().unwrap_or(check_type))
-        .with_property("guard", json!({"check_type": check_type, "result": result}));
+        .with_property("guard", json!({"check_type": check_type, "result": result}))
+        .with_property("kind", if check_type == "human_approval" { "human" } else { "guardrail" });
+    // Policies of the earlier dialect read `guard`, and current ones `kind` and this.
+    let decision = if result == "pass" { "pass" } else { "deny" };
+    gate.output.get_or_insert_default().insert("decision".into(), decision.into());
     if let Some(reason) = &args.reason {
         gate = gate.with_input("reason", reason.as_str());
     }

@@ -91,7 +91,8 @@ fn as_json(listing: &Listing) -> Value {
 /// When a policy is asked, in a few words.
 fn when_asked(listing: &Listing) -> String {
     if listing.scope.parse::<Trigger>().is_err() {
-        return format!("{}, {}", listing.scope, listing.severity);
+        let dialect = if listing.dialect.is_earlier() { "" } else { ", current dialect" };
+        return format!("{}, {}{dialect}", listing.scope, listing.severity);
     }
     let params = &listing.params;
     let tools = params.get("resources").or_else(|| params.get("trigger")?.get("tool_id"));

@@ -7,7 +7,7 @@ use anyhow::anyhow;
 use serde_json::{Value, json};
 
 use crate::document::closest;
-use crate::model::{Named, PolicyScope};
+use crate::model::{Dialect, Named, PolicyScope};
 use crate::policy::{Format, inventory, kvlar, openagentpolicy, schema};
 use crate::rules::{RuleSpec, Rules};
 
@@ -18,15 +18,19 @@ pub(super) struct Args {
     /// Only the rules that serve step_execution or agent_registration
     #[arg(long)]
     scope: Option<PolicyScope>,
+    /// earlier, for policies with `scope`, or current, for those with `enforcement_point`
+    #[arg(long, default_value = "earlier")]
+    dialect: Dialect,
     /// Print JSON, with each rule's parameter schema
     #[arg(long)]
     json: bool,
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let (rules, mut out) = (Rules::default(), io::stdout().lock());
+    let (built_in, mut out) = (Rules::default(), io::stdout().lock());
+    let rules = built_in.in_dialect(args.dialect);
     let chosen: Vec<_> = match &args.name {
-        Some(name) => vec![rules.get(name).ok_or_else(|| unknown(&rules, name))?],
+        Some(name) => vec![rules.get(name).ok_or_else(|| unknown(rules, name))?],
         None => {
             rules.iter().filter(|rule| args.scope.is_none_or(|scope| rule.scopes.contains(&scope))).collect()
         }
@@ -42,6 +46,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
 }
 
 fn unknown(rules: &Rules, name: &str) -> anyhow::Error {
+    if Rules::default().get(name).is_some() {
+        return anyhow!("only the earlier dialect has the rule {name:?}; a policy with `scope` can use it");
+    }
     match closest(name, &rules.iter().map(|rule| rule.name.as_str()).collect::<Vec<_>>()) {
         Some(near) => anyhow!("there is no rule {name:?}; did you mean `{near}`?"),
         None => anyhow!("there is no rule {name:?}; `pathwarden rules` lists them"),

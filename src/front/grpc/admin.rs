@@ -160,6 +160,7 @@ fn policy(listing: &Listing) -> pb::Policy {
         description: listing.description.clone(),
         source: listing.source.to_string(),
         shadow: listing.shadow,
+        dialect: listing.dialect.number(),
     }
 }
 
