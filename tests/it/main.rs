@@ -17,6 +17,7 @@ mod classifications;
 mod cli;
 mod conformance;
 mod diagnostics;
+mod dialect_commands;
 mod envoy;
 mod formats;
 mod grpc;

@@ -15,13 +15,13 @@ use serde_json::Value;
 
 use crate::support::{Ran, Scratch, Server, json_lines, secret_read, send};
 
-const LOG: &str = "audit.jsonl";
+pub const LOG: &str = "audit.jsonl";
 
 /// A directory for a log, which outlives the services that write it.
-struct Trail(Scratch);
+pub struct Trail(pub Scratch);
 
 impl Trail {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self(Scratch::new())
     }
 
@@ -41,7 +41,7 @@ impl Trail {
     }
 
     /// Serves `policies`, which are also left in `old.json`.
-    async fn serve(&self, policies: Value, flags: &[&str]) -> Server {
+    pub async fn serve(&self, policies: Value, flags: &[&str]) -> Server {
         let (policies, log) = (self.policies("old.json", &policies), self.0.path(LOG));
         Server::start(Scratch::new(), &[&["--policies", &policies, "--audit-log", &log], flags].concat(), &[])
             .await
@@ -51,15 +51,15 @@ impl Trail {
         std::fs::read_to_string(self.0.path(LOG)).unwrap_or_default()
     }
 
-    fn lines(&self) -> Vec<Value> {
+    pub fn lines(&self) -> Vec<Value> {
         json_lines(&self.text())
     }
 
-    fn events(&self, event: &str) -> Vec<Value> {
+    pub fn events(&self, event: &str) -> Vec<Value> {
         self.lines().into_iter().filter(|line| line["event"] == event).collect()
     }
 
-    fn audit(&self, command: &str, flags: &[&str]) -> Ran {
+    pub fn audit(&self, command: &str, flags: &[&str]) -> Ran {
         self.0.run(&[&["audit", command, "-f", LOG], flags].concat())
     }
 
@@ -83,7 +83,7 @@ impl Trail {
     }
 
     #[track_caller]
-    fn changes_under(&self, policies: Value) -> Vec<String> {
+    pub fn changes_under(&self, policies: Value) -> Vec<String> {
         self.backtest(&["--policies", &self.policies("new.json", &policies)]).0
     }
 }
@@ -94,7 +94,7 @@ fn succeeded(ran: Ran) -> String {
     ran.stdout
 }
 
-async fn stop(mut server: Server) {
+pub async fn stop(mut server: Server) {
     server.signal(Signal::SIGTERM);
     assert!(server.exited().await.success());
 }

@@ -1,6 +1,6 @@
 //! Metrics, spans and logs of a real service.
 
-mod collector;
+pub mod collector;
 mod logs;
 mod metrics;
 mod spans;
