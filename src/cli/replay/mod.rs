@@ -14,7 +14,7 @@ use self::target::Target;
 use super::{block_on, exit_code, offline, remote};
 use crate::files::input;
 use crate::files::trace::{Entry, Trace};
-use crate::model::{Action, Error, EvalContext};
+use crate::model::{Action, Behavior, Error, EvalContext};
 use crate::offline::registered_agent;
 
 #[derive(clap::Args)]
@@ -74,10 +74,7 @@ async fn replay(args: &Args) -> anyhow::Result<ExitCode> {
     }
     while let Some((entry, context)) = next {
         let played = play(&mut target, trace.lines.line, entry, context.as_ref().unwrap_or(&default_context));
-        let row = played.await.map_err(|error| match error {
-            Error::Conflict(why) => trace.lines.error_at_line(format!("a service refuses this step: {why}")),
-            error => trace.lines.error_at_line(error),
-        })?;
+        let row = played.await.map_err(|error| trace.lines.error_at_line(error))?;
         *match row.result.action {
             Action::Allow => &mut allowed,
             Action::Warn => &mut warned,
@@ -98,7 +95,8 @@ async fn play(target: &mut Target, line: usize, entry: Entry, context: &EvalCont
             if reuses_task {
                 target.end_task_of(&step).await?;
             }
-            let (result, number) = target.play(&step, context).await?;
+            let (result, number) =
+                target.play(&step, context).await.map_err(|error| explained(error, &step))?;
             Ok(Row { line, subject: Subject::Step(step, number), result })
         }
         Entry::Registration(agent_data) => {
@@ -106,4 +104,11 @@ async fn play(target: &mut Target, line: usize, entry: Entry, context: &EvalCont
             Ok(Row { line, subject, result: target.register(&agent_data, context).await? })
         }
     }
+}
+
+/// Says whose rule a conflict breaks, and names the task: a mistyped id looks like a missing start.
+fn explained(error: Error, step: &Behavior) -> Error {
+    let Error::Conflict(why) = error else { return error };
+    let Behavior { agent_id, task_id, .. } = step;
+    Error::Conflict(format!("a service refuses this step of agent {agent_id:?} in task {task_id:?}: {why}"))
 }

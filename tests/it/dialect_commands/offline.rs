@@ -107,7 +107,7 @@ fn a_trace_that_a_service_would_refuse_says_so() {
     ] {
         let ran = replay(json!([exec_needs_gate()]), &trace, &[]);
         assert_eq!(ran.code, Some(2));
-        let place = format!("trace.jsonl:{line}: a service refuses this step");
+        let place = format!(r#"trace.jsonl:{line}: a service refuses this step of agent "a" in task "t""#);
         assert!(ran.stderr.contains(&place) && ran.stderr.contains(why), "{ran:?}");
     }
 }
