@@ -283,6 +283,60 @@ func (Event) EnumDescriptor() ([]byte, []int) {
 	return file_pathwarden_v1_behavior_proto_rawDescGZIP(), []int{3}
 }
 
+// The vocabulary and the life cycle that a step follows. Every policy judges steps of both.
+type Dialect int32
+
+const (
+	// The same as DIALECT_EARLIER.
+	Dialect_DIALECT_UNSPECIFIED Dialect = 0
+	// Pathwarden's own, which is also that of kyvvu-engine up to 0.7.
+	Dialect_DIALECT_EARLIER Dialect = 1
+	// That of kyvvu-engine 0.13. The step's task must be open: started, and not yet ended. A model step
+	// takes no verb, and a credential step needs one. With `hold`, a blocked step is recorded as an attempt.
+	Dialect_DIALECT_CURRENT Dialect = 2
+)
+
+// Enum value maps for Dialect.
+var (
+	Dialect_name = map[int32]string{
+		0: "DIALECT_UNSPECIFIED",
+		1: "DIALECT_EARLIER",
+		2: "DIALECT_CURRENT",
+	}
+	Dialect_value = map[string]int32{
+		"DIALECT_UNSPECIFIED": 0,
+		"DIALECT_EARLIER":     1,
+		"DIALECT_CURRENT":     2,
+	}
+)
+
+func (x Dialect) Enum() *Dialect {
+	p := new(Dialect)
+	*p = x
+	return p
+}
+
+func (x Dialect) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Dialect) Descriptor() protoreflect.EnumDescriptor {
+	return file_pathwarden_v1_behavior_proto_enumTypes[4].Descriptor()
+}
+
+func (Dialect) Type() protoreflect.EnumType {
+	return &file_pathwarden_v1_behavior_proto_enumTypes[4]
+}
+
+func (x Dialect) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Dialect.Descriptor instead.
+func (Dialect) EnumDescriptor() ([]byte, []int) {
+	return file_pathwarden_v1_behavior_proto_rawDescGZIP(), []int{4}
+}
+
 // One thing that an agent is about to do, or has done.
 //
 // Each JSON part travels as a Struct or as JSON text, not both, and comes back in the form it was
@@ -326,7 +380,11 @@ type Behavior struct {
 	// How tool policies see this behaviour.
 	Event Event `protobuf:"varint,18,opt,name=event,proto3,enum=pathwarden.v1.Event" json:"event,omitempty"`
 	// On a task start: also judge this task with the steps of `meta.parent_task_id` before its own.
-	Inherit       bool `protobuf:"varint,19,opt,name=inherit,proto3" json:"inherit,omitempty"`
+	Inherit bool `protobuf:"varint,19,opt,name=inherit,proto3" json:"inherit,omitempty"`
+	// The earlier one when unset.
+	Dialect Dialect `protobuf:"varint,20,opt,name=dialect,proto3,enum=pathwarden.v1.Dialect" json:"dialect,omitempty"`
+	// On a task start: the version of Kyvvu's grammar, which is carried into the step log.
+	AagVersion    string `protobuf:"bytes,21,opt,name=aag_version,json=aagVersion,proto3" json:"aag_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -492,6 +550,20 @@ func (x *Behavior) GetInherit() bool {
 		return x.Inherit
 	}
 	return false
+}
+
+func (x *Behavior) GetDialect() Dialect {
+	if x != nil {
+		return x.Dialect
+	}
+	return Dialect_DIALECT_UNSPECIFIED
+}
+
+func (x *Behavior) GetAagVersion() string {
+	if x != nil {
+		return x.AagVersion
+	}
+	return ""
 }
 
 // What the caller knows about the agent and its surroundings. Every field is optional.
@@ -670,7 +742,7 @@ var File_pathwarden_v1_behavior_proto protoreflect.FileDescriptor
 
 const file_pathwarden_v1_behavior_proto_rawDesc = "" +
 	"\n" +
-	"\x1cpathwarden/v1/behavior.proto\x12\rpathwarden.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe3\x05\n" +
+	"\x1cpathwarden/v1/behavior.proto\x12\rpathwarden.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb6\x06\n" +
 	"\bBehavior\x12\x19\n" +
 	"\bagent_id\x18\x01 \x01(\tR\aagentId\x12\x17\n" +
 	"\atask_id\x18\x02 \x01(\tR\x06taskId\x124\n" +
@@ -695,7 +767,10 @@ const file_pathwarden_v1_behavior_proto_rawDesc = "" +
 	"\x0fproperties_json\x18\x10 \x01(\tR\x0epropertiesJson\x12\x1b\n" +
 	"\tmeta_json\x18\x11 \x01(\tR\bmetaJson\x12*\n" +
 	"\x05event\x18\x12 \x01(\x0e2\x14.pathwarden.v1.EventR\x05event\x12\x18\n" +
-	"\ainherit\x18\x13 \x01(\bR\ainherit\"\xe0\x05\n" +
+	"\ainherit\x18\x13 \x01(\bR\ainherit\x120\n" +
+	"\adialect\x18\x14 \x01(\x0e2\x16.pathwarden.v1.DialectR\adialect\x12\x1f\n" +
+	"\vaag_version\x18\x15 \x01(\tR\n" +
+	"aagVersion\"\xe0\x05\n" +
 	"\vEvalContext\x12\x19\n" +
 	"\bagent_id\x18\x01 \x01(\tR\aagentId\x12\x17\n" +
 	"\atask_id\x18\x02 \x01(\tR\x06taskId\x12 \n" +
@@ -749,7 +824,11 @@ const file_pathwarden_v1_behavior_proto_rawDesc = "" +
 	"\x05Event\x12\x15\n" +
 	"\x11EVENT_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fEVENT_TOOL_CALL\x10\x01\x12\x18\n" +
-	"\x14EVENT_FINAL_RESPONSE\x10\x02B`\n" +
+	"\x14EVENT_FINAL_RESPONSE\x10\x02*L\n" +
+	"\aDialect\x12\x17\n" +
+	"\x13DIALECT_UNSPECIFIED\x10\x00\x12\x13\n" +
+	"\x0fDIALECT_EARLIER\x10\x01\x12\x13\n" +
+	"\x0fDIALECT_CURRENT\x10\x02B`\n" +
 	"\x10io.pathwarden.v1P\x01ZJgithub.com/pathwarden/pathwarden/clients/go/gen/pathwarden/v1;pathwardenv1b\x06proto3"
 
 var (
@@ -764,37 +843,39 @@ func file_pathwarden_v1_behavior_proto_rawDescGZIP() []byte {
 	return file_pathwarden_v1_behavior_proto_rawDescData
 }
 
-var file_pathwarden_v1_behavior_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
+var file_pathwarden_v1_behavior_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
 var file_pathwarden_v1_behavior_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
 var file_pathwarden_v1_behavior_proto_goTypes = []any{
 	(StepType)(0),                 // 0: pathwarden.v1.StepType
 	(Scope)(0),                    // 1: pathwarden.v1.Scope
 	(Verb)(0),                     // 2: pathwarden.v1.Verb
 	(Event)(0),                    // 3: pathwarden.v1.Event
-	(*Behavior)(nil),              // 4: pathwarden.v1.Behavior
-	(*EvalContext)(nil),           // 5: pathwarden.v1.EvalContext
-	nil,                           // 6: pathwarden.v1.EvalContext.CrossExecutionCountsEntry
-	(*structpb.Struct)(nil),       // 7: google.protobuf.Struct
-	(*timestamppb.Timestamp)(nil), // 8: google.protobuf.Timestamp
+	(Dialect)(0),                  // 4: pathwarden.v1.Dialect
+	(*Behavior)(nil),              // 5: pathwarden.v1.Behavior
+	(*EvalContext)(nil),           // 6: pathwarden.v1.EvalContext
+	nil,                           // 7: pathwarden.v1.EvalContext.CrossExecutionCountsEntry
+	(*structpb.Struct)(nil),       // 8: google.protobuf.Struct
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
 }
 var file_pathwarden_v1_behavior_proto_depIdxs = []int32{
 	0,  // 0: pathwarden.v1.Behavior.step_type:type_name -> pathwarden.v1.StepType
 	1,  // 1: pathwarden.v1.Behavior.scope:type_name -> pathwarden.v1.Scope
 	2,  // 2: pathwarden.v1.Behavior.verb:type_name -> pathwarden.v1.Verb
-	7,  // 3: pathwarden.v1.Behavior.input:type_name -> google.protobuf.Struct
-	7,  // 4: pathwarden.v1.Behavior.output:type_name -> google.protobuf.Struct
-	7,  // 5: pathwarden.v1.Behavior.properties:type_name -> google.protobuf.Struct
-	7,  // 6: pathwarden.v1.Behavior.meta:type_name -> google.protobuf.Struct
-	8,  // 7: pathwarden.v1.Behavior.timestamp:type_name -> google.protobuf.Timestamp
+	8,  // 3: pathwarden.v1.Behavior.input:type_name -> google.protobuf.Struct
+	8,  // 4: pathwarden.v1.Behavior.output:type_name -> google.protobuf.Struct
+	8,  // 5: pathwarden.v1.Behavior.properties:type_name -> google.protobuf.Struct
+	8,  // 6: pathwarden.v1.Behavior.meta:type_name -> google.protobuf.Struct
+	9,  // 7: pathwarden.v1.Behavior.timestamp:type_name -> google.protobuf.Timestamp
 	3,  // 8: pathwarden.v1.Behavior.event:type_name -> pathwarden.v1.Event
-	7,  // 9: pathwarden.v1.EvalContext.user_settings:type_name -> google.protobuf.Struct
-	6,  // 10: pathwarden.v1.EvalContext.cross_execution_counts:type_name -> pathwarden.v1.EvalContext.CrossExecutionCountsEntry
-	7,  // 11: pathwarden.v1.EvalContext.metadata:type_name -> google.protobuf.Struct
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	4,  // 9: pathwarden.v1.Behavior.dialect:type_name -> pathwarden.v1.Dialect
+	8,  // 10: pathwarden.v1.EvalContext.user_settings:type_name -> google.protobuf.Struct
+	7,  // 11: pathwarden.v1.EvalContext.cross_execution_counts:type_name -> pathwarden.v1.EvalContext.CrossExecutionCountsEntry
+	8,  // 12: pathwarden.v1.EvalContext.metadata:type_name -> google.protobuf.Struct
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_pathwarden_v1_behavior_proto_init() }
@@ -807,7 +888,7 @@ func file_pathwarden_v1_behavior_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pathwarden_v1_behavior_proto_rawDesc), len(file_pathwarden_v1_behavior_proto_rawDesc)),
-			NumEnums:      4,
+			NumEnums:      5,
 			NumMessages:   3,
 			NumExtensions: 0,
 			NumServices:   0,

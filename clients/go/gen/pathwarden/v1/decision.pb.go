@@ -121,7 +121,9 @@ type EvaluateResponse struct {
 	// The step's `action_id`, assigned if the step is held and had none.
 	ActionId string `protobuf:"bytes,2,opt,name=action_id,json=actionId,proto3" json:"action_id,omitempty"`
 	// Each policy's outcome and condition tree, if asked for.
-	Explanation   string `protobuf:"bytes,3,opt,name=explanation,proto3" json:"explanation,omitempty"`
+	Explanation string `protobuf:"bytes,3,opt,name=explanation,proto3" json:"explanation,omitempty"`
+	// The step's number in its task, if it was blocked and recorded as an attempt; otherwise 0.
+	RecordedStep  uint32 `protobuf:"varint,4,opt,name=recorded_step,json=recordedStep,proto3" json:"recorded_step,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -175,6 +177,13 @@ func (x *EvaluateResponse) GetExplanation() string {
 		return x.Explanation
 	}
 	return ""
+}
+
+func (x *EvaluateResponse) GetRecordedStep() uint32 {
+	if x != nil {
+		return x.RecordedStep
+	}
+	return 0
 }
 
 // Reports a step that has run.
@@ -594,7 +603,8 @@ type EvaluateAndRecordResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The decision.
 	Result *EvalResult `protobuf:"bytes,1,opt,name=result,proto3" json:"result,omitempty"`
-	// The step's number in its task, or 0 if it was blocked.
+	// The step's number in its task, or 0 if it was not recorded. A blocked step is recorded only in
+	// the current dialect, as an attempt.
 	Step uint32 `protobuf:"varint,2,opt,name=step,proto3" json:"step,omitempty"`
 	// Each policy's outcome and condition tree, if asked for.
 	Explanation string `protobuf:"bytes,3,opt,name=explanation,proto3" json:"explanation,omitempty"`
@@ -1878,11 +1888,12 @@ const file_pathwarden_v1_decision_proto_rawDesc = "" +
 	"\x04hold\x18\x03 \x01(\bR\x04hold\x12'\n" +
 	"\x0fviolations_only\x18\x04 \x01(\bR\x0eviolationsOnly\x12\x18\n" +
 	"\aexplain\x18\x05 \x01(\bR\aexplain\x12/\n" +
-	"\x13accepts_obligations\x18\x06 \x01(\bR\x12acceptsObligations\"\x84\x01\n" +
+	"\x13accepts_obligations\x18\x06 \x01(\bR\x12acceptsObligations\"\xa9\x01\n" +
 	"\x10EvaluateResponse\x121\n" +
 	"\x06result\x18\x01 \x01(\v2\x19.pathwarden.v1.EvalResultR\x06result\x12\x1b\n" +
 	"\taction_id\x18\x02 \x01(\tR\bactionId\x12 \n" +
-	"\vexplanation\x18\x03 \x01(\tR\vexplanation\"r\n" +
+	"\vexplanation\x18\x03 \x01(\tR\vexplanation\x12#\n" +
+	"\rrecorded_step\x18\x04 \x01(\rR\frecordedStep\"r\n" +
 	"\rRecordRequest\x12+\n" +
 	"\x04step\x18\x01 \x01(\v2\x17.pathwarden.v1.BehaviorR\x04step\x124\n" +
 	"\acontext\x18\x02 \x01(\v2\x1a.pathwarden.v1.EvalContextR\acontext\"\xc2\x01\n" +

@@ -325,7 +325,9 @@ type PolicyResult struct {
 	// The policy is in shadow mode: it had no part in the action.
 	Shadow bool `protobuf:"varint,7,opt,name=shadow,proto3" json:"shadow,omitempty"`
 	// What a tool policy asks for, such as `deny`, `escalate` or `modify_args`.
-	Effect        string `protobuf:"bytes,8,opt,name=effect,proto3" json:"effect,omitempty"`
+	Effect string `protobuf:"bytes,8,opt,name=effect,proto3" json:"effect,omitempty"`
+	// Set for a policy of the current dialect.
+	Provenance    *Provenance `protobuf:"bytes,9,opt,name=provenance,proto3" json:"provenance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -416,6 +418,77 @@ func (x *PolicyResult) GetEffect() string {
 	return ""
 }
 
+func (x *PolicyResult) GetProvenance() *Provenance {
+	if x != nil {
+		return x.Provenance
+	}
+	return nil
+}
+
+// What a policy is, and where it comes from.
+type Provenance struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its outermost rule.
+	RuleType string `protobuf:"bytes,1,opt,name=rule_type,json=ruleType,proto3" json:"rule_type,omitempty"`
+	// The platform's id of its manifest, as text; empty if there is none.
+	ManifestId string `protobuf:"bytes,2,opt,name=manifest_id,json=manifestId,proto3" json:"manifest_id,omitempty"`
+	// The name of its manifest; empty if there is none.
+	ManifestName  string `protobuf:"bytes,3,opt,name=manifest_name,json=manifestName,proto3" json:"manifest_name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Provenance) Reset() {
+	*x = Provenance{}
+	mi := &file_pathwarden_v1_result_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Provenance) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Provenance) ProtoMessage() {}
+
+func (x *Provenance) ProtoReflect() protoreflect.Message {
+	mi := &file_pathwarden_v1_result_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Provenance.ProtoReflect.Descriptor instead.
+func (*Provenance) Descriptor() ([]byte, []int) {
+	return file_pathwarden_v1_result_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Provenance) GetRuleType() string {
+	if x != nil {
+		return x.RuleType
+	}
+	return ""
+}
+
+func (x *Provenance) GetManifestId() string {
+	if x != nil {
+		return x.ManifestId
+	}
+	return ""
+}
+
+func (x *Provenance) GetManifestName() string {
+	if x != nil {
+		return x.ManifestName
+	}
+	return ""
+}
+
 // The call to make in place of the intended one.
 type Obligation struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -433,7 +506,7 @@ type Obligation struct {
 
 func (x *Obligation) Reset() {
 	*x = Obligation{}
-	mi := &file_pathwarden_v1_result_proto_msgTypes[2]
+	mi := &file_pathwarden_v1_result_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -445,7 +518,7 @@ func (x *Obligation) String() string {
 func (*Obligation) ProtoMessage() {}
 
 func (x *Obligation) ProtoReflect() protoreflect.Message {
-	mi := &file_pathwarden_v1_result_proto_msgTypes[2]
+	mi := &file_pathwarden_v1_result_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -458,7 +531,7 @@ func (x *Obligation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Obligation.ProtoReflect.Descriptor instead.
 func (*Obligation) Descriptor() ([]byte, []int) {
-	return file_pathwarden_v1_result_proto_rawDescGZIP(), []int{2}
+	return file_pathwarden_v1_result_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Obligation) GetStepName() string {
@@ -524,7 +597,7 @@ type Approval struct {
 
 func (x *Approval) Reset() {
 	*x = Approval{}
-	mi := &file_pathwarden_v1_result_proto_msgTypes[3]
+	mi := &file_pathwarden_v1_result_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -536,7 +609,7 @@ func (x *Approval) String() string {
 func (*Approval) ProtoMessage() {}
 
 func (x *Approval) ProtoReflect() protoreflect.Message {
-	mi := &file_pathwarden_v1_result_proto_msgTypes[3]
+	mi := &file_pathwarden_v1_result_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -549,7 +622,7 @@ func (x *Approval) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Approval.ProtoReflect.Descriptor instead.
 func (*Approval) Descriptor() ([]byte, []int) {
-	return file_pathwarden_v1_result_proto_rawDescGZIP(), []int{3}
+	return file_pathwarden_v1_result_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Approval) GetId() string {
@@ -659,7 +732,7 @@ const file_pathwarden_v1_result_proto_rawDesc = "" +
 	"\bapproval\x18\x06 \x01(\v2\x17.pathwarden.v1.ApprovalR\bapproval\x129\n" +
 	"\n" +
 	"obligation\x18\a \x01(\v2\x19.pathwarden.v1.ObligationR\n" +
-	"obligation\"\xb1\x02\n" +
+	"obligation\"\xec\x02\n" +
 	"\fPolicyResult\x12 \n" +
 	"\tpolicy_id\x18\x01 \x01(\x03H\x00R\bpolicyId\x88\x01\x01\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x123\n" +
@@ -668,9 +741,18 @@ const file_pathwarden_v1_result_proto_rawDesc = "" +
 	"\x11violation_details\x18\x05 \x01(\v2\x17.google.protobuf.StructR\x10violationDetails\x12\x16\n" +
 	"\x06reason\x18\x06 \x01(\tR\x06reason\x12\x16\n" +
 	"\x06shadow\x18\a \x01(\bR\x06shadow\x12\x16\n" +
-	"\x06effect\x18\b \x01(\tR\x06effectB\f\n" +
+	"\x06effect\x18\b \x01(\tR\x06effect\x129\n" +
 	"\n" +
-	"_policy_id\"\x8f\x01\n" +
+	"provenance\x18\t \x01(\v2\x19.pathwarden.v1.ProvenanceR\n" +
+	"provenanceB\f\n" +
+	"\n" +
+	"_policy_id\"o\n" +
+	"\n" +
+	"Provenance\x12\x1b\n" +
+	"\trule_type\x18\x01 \x01(\tR\bruleType\x12\x1f\n" +
+	"\vmanifest_id\x18\x02 \x01(\tR\n" +
+	"manifestId\x12#\n" +
+	"\rmanifest_name\x18\x03 \x01(\tR\fmanifestName\"\x8f\x01\n" +
 	"\n" +
 	"Obligation\x12\x1b\n" +
 	"\tstep_name\x18\x01 \x01(\tR\bstepName\x12-\n" +
@@ -731,34 +813,36 @@ func file_pathwarden_v1_result_proto_rawDescGZIP() []byte {
 }
 
 var file_pathwarden_v1_result_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_pathwarden_v1_result_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_pathwarden_v1_result_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_pathwarden_v1_result_proto_goTypes = []any{
 	(Action)(0),                   // 0: pathwarden.v1.Action
 	(Severity)(0),                 // 1: pathwarden.v1.Severity
 	(ApprovalState)(0),            // 2: pathwarden.v1.ApprovalState
 	(*EvalResult)(nil),            // 3: pathwarden.v1.EvalResult
 	(*PolicyResult)(nil),          // 4: pathwarden.v1.PolicyResult
-	(*Obligation)(nil),            // 5: pathwarden.v1.Obligation
-	(*Approval)(nil),              // 6: pathwarden.v1.Approval
-	(*structpb.Struct)(nil),       // 7: google.protobuf.Struct
-	(*timestamppb.Timestamp)(nil), // 8: google.protobuf.Timestamp
+	(*Provenance)(nil),            // 5: pathwarden.v1.Provenance
+	(*Obligation)(nil),            // 6: pathwarden.v1.Obligation
+	(*Approval)(nil),              // 7: pathwarden.v1.Approval
+	(*structpb.Struct)(nil),       // 8: google.protobuf.Struct
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
 }
 var file_pathwarden_v1_result_proto_depIdxs = []int32{
 	0,  // 0: pathwarden.v1.EvalResult.action:type_name -> pathwarden.v1.Action
 	4,  // 1: pathwarden.v1.EvalResult.policies:type_name -> pathwarden.v1.PolicyResult
-	6,  // 2: pathwarden.v1.EvalResult.approval:type_name -> pathwarden.v1.Approval
-	5,  // 3: pathwarden.v1.EvalResult.obligation:type_name -> pathwarden.v1.Obligation
+	7,  // 2: pathwarden.v1.EvalResult.approval:type_name -> pathwarden.v1.Approval
+	6,  // 3: pathwarden.v1.EvalResult.obligation:type_name -> pathwarden.v1.Obligation
 	1,  // 4: pathwarden.v1.PolicyResult.severity:type_name -> pathwarden.v1.Severity
-	7,  // 5: pathwarden.v1.PolicyResult.violation_details:type_name -> google.protobuf.Struct
-	7,  // 6: pathwarden.v1.Obligation.input:type_name -> google.protobuf.Struct
-	8,  // 7: pathwarden.v1.Approval.expires_at:type_name -> google.protobuf.Timestamp
-	2,  // 8: pathwarden.v1.Approval.state:type_name -> pathwarden.v1.ApprovalState
-	8,  // 9: pathwarden.v1.Approval.requested_at:type_name -> google.protobuf.Timestamp
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	8,  // 5: pathwarden.v1.PolicyResult.violation_details:type_name -> google.protobuf.Struct
+	5,  // 6: pathwarden.v1.PolicyResult.provenance:type_name -> pathwarden.v1.Provenance
+	8,  // 7: pathwarden.v1.Obligation.input:type_name -> google.protobuf.Struct
+	9,  // 8: pathwarden.v1.Approval.expires_at:type_name -> google.protobuf.Timestamp
+	2,  // 9: pathwarden.v1.Approval.state:type_name -> pathwarden.v1.ApprovalState
+	9,  // 10: pathwarden.v1.Approval.requested_at:type_name -> google.protobuf.Timestamp
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_pathwarden_v1_result_proto_init() }
@@ -773,7 +857,7 @@ func file_pathwarden_v1_result_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pathwarden_v1_result_proto_rawDesc), len(file_pathwarden_v1_result_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   4,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
