@@ -37,7 +37,7 @@ func Guard[T any](ctx context.Context, task *Task, step Step, fn func(context.Co
 	if err != nil {
 		return none, err
 	}
-	value, redacted, err := task.complete(ctx, a, value)
+	value, redacted, err := task.complete(ctx, a, value, false)
 	if err != nil {
 		return none, err
 	}
@@ -62,7 +62,7 @@ func (t *Task) CheckResponse(ctx context.Context, text string) ([]Reason, error)
 	if err != nil {
 		return nil, err
 	}
-	_, _, err = t.complete(ctx, a, Object{})
+	_, _, err = t.complete(ctx, a, Object{}, false)
 	return a.call.Warnings, err
 }
 
@@ -89,7 +89,7 @@ func (t *Task) admit(ctx context.Context, step Step, event pb.Event) (*admitted,
 		intended.StepName, intended.InputJson = call.Name, dumpParsed(unround(sent, call.Input))
 		if call.Name != step.Name && step.Redirects[call.Name] == nil {
 			why := "redirects the call to " + call.Name + ", which is not among the step's redirects"
-			err = &BlockedError{Reasons: []Reason{{obligation.Policy, why, "critical", Object{}}}}
+			err = &BlockedError{Reasons: []Reason{{obligation.Policy, why, "critical", Object{}, nil}}}
 		}
 	}
 	if err == nil {
@@ -100,6 +100,9 @@ func (t *Task) admit(ctx context.Context, step Step, event pb.Event) (*admitted,
 		held := &pb.ReleaseRequest{AgentId: t.agentID, TaskId: t.id, ActionId: intended.ActionId}
 		_, _ = invoke(context.WithoutCancel(ctx), t.client, releaseTimeout, t.client.decisions.Release, held)
 		return nil, err
+	}
+	if result == nil && t.dialect == DialectCurrent {
+		intended.ActionId += undecidedSuffix
 	}
 	return &admitted{call, intended}, nil
 }
@@ -138,7 +141,7 @@ func (t *Task) decide(ctx context.Context, intended *pb.Behavior, wait time.Dura
 		}
 	}
 	if !passes(result) {
-		return nil, &BlockedError{reasons(result), result.GetApproval()}
+		return nil, &BlockedError{reasons(result), result.GetApproval(), reply.RecordedStep}
 	}
 	return result, nil
 }
@@ -148,7 +151,7 @@ func (t *Task) run(ctx context.Context, a *admitted, fn func(context.Context, Ca
 	failure := errors.New("the tool panicked")
 	defer func() {
 		if failure != nil {
-			_, _, _ = t.complete(ctx, a, Object{"error": Object{"message": failure.Error()}})
+			_, _, _ = t.complete(ctx, a, Object{"error": Object{"message": failure.Error()}}, true)
 		}
 	}()
 	value, failure := fn(ctx, a.call)
@@ -157,12 +160,12 @@ func (t *Task) run(ctx context.Context, a *admitted, fn func(context.Context, Ca
 
 // complete records the result, and returns what may be passed on and whether that is redacted.
 // Each admitted step comes here once.
-func (t *Task) complete(ctx context.Context, a *admitted, value any) (any, bool, error) {
+func (t *Task) complete(ctx context.Context, a *admitted, value any, failed bool) (any, bool, error) {
 	ctx = context.WithoutCancel(ctx)
 	defer t.leave(ctx)
 	plain, seen, unwritable := viewResult(value)
 	if unwritable != nil {
-		_, _ = t.report(ctx, withOutput(a.step, "{}", false), a.call.Decided)
+		_, _ = t.report(ctx, withOutput(settle(a.step, nil, failed), "{}", false), a.call.Decided)
 		return nil, false, &WithheldError{unwritable}
 	}
 	output, isObject := plain.(Object)
@@ -170,7 +173,8 @@ func (t *Task) complete(ctx context.Context, a *admitted, value any) (any, bool,
 		output = Object{"result": plain}
 	}
 	fitted := fit(output, t.client.options.MaxOutputBytes, maxDepth)
-	text, err := t.report(ctx, withOutput(a.step, fitted, seen && fitted == dumpParsed(output)), a.call.Decided)
+	step := withOutput(settle(a.step, output, failed), fitted, seen && fitted == dumpParsed(output))
+	text, err := t.report(ctx, step, a.call.Decided)
 	if err != nil && (a.call.Decided || !err.Outage) {
 		return nil, false, &WithheldError{err}
 	}

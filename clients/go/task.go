@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -18,6 +19,9 @@ import (
 const (
 	maxDepth        = 64
 	maxBacklogBytes = 16_000_000
+	// undecidedSuffix ends the action id of a current step that ran undecided. A lost reply may have
+	// spent the plain id on an attempt.
+	undecidedSuffix = ".undecided"
 )
 
 var refusals = []codes.Code{codes.InvalidArgument, codes.ResourceExhausted, codes.PermissionDenied}
@@ -35,6 +39,8 @@ type TaskOptions struct {
 	Context      *pb.EvalContext
 	Metadata     Object
 	UserSettings Object
+	// Dialect is the Kyvvu dialect of the task's steps: by default the parent's, or else the earlier one.
+	Dialect pb.Dialect
 }
 
 // Task is a run of steps that are judged together. It is safe for several goroutines.
@@ -42,6 +48,7 @@ type Task struct {
 	client      *Client
 	agentID, id string
 	facts       *pb.EvalContext
+	dialect     pb.Dialect
 	// ancestor is the parent, if this task inherits from it.
 	ancestor *Task
 
@@ -57,6 +64,9 @@ func (c *Client) StartTask(ctx context.Context, options TaskOptions) (*Task, err
 	t := &Task{client: c, agentID: options.AgentID, id: cmp.Or(options.ID, rand.Text()), facts: &pb.EvalContext{}}
 	if options.Context != nil {
 		proto.Merge(t.facts, options.Context)
+	}
+	if t.dialect = options.Dialect; options.Parent != nil {
+		t.dialect = cmp.Or(t.dialect, options.Parent.dialect)
 	}
 	start := t.behavior(pb.StepType_STEP_TYPE_TASK_START, "task")
 	if options.Inherit {
@@ -101,6 +111,10 @@ func (t *Task) End(ctx context.Context) error {
 func (t *Task) forget(ctx context.Context) error {
 	err := t.catchUp(ctx, false)
 	if err == nil {
+		if t.dialect == DialectCurrent {
+			// The task must be forgotten even if this fails, or its id stays taken.
+			_, _ = t.record(ctx, t.behavior(pb.StepType_STEP_TYPE_TASK_END, "task"), false)
+		}
 		request := &pb.EndTaskRequest{AgentId: t.agentID, TaskId: t.id}
 		_, err = invoke(ctx, t.client, t.client.options.Timeout, t.client.decisions.EndTask, request)
 	}
@@ -111,7 +125,9 @@ func (t *Task) forget(ctx context.Context) error {
 }
 
 func (t *Task) behavior(stepType pb.StepType, name string) *pb.Behavior {
-	return &pb.Behavior{AgentId: t.agentID, TaskId: t.id, StepType: stepType, StepName: name, ActionId: rand.Text()}
+	return &pb.Behavior{
+		AgentId: t.agentID, TaskId: t.id, StepType: stepType, StepName: name, ActionId: rand.Text(), Dialect: t.dialect,
+	}
 }
 
 // The service has forgotten an ended task, and would judge the step against no history.
@@ -206,10 +222,17 @@ func (t *Task) report(ctx context.Context, step *pb.Behavior, decided bool) (red
 func (t *Task) deliver(ctx context.Context, step *pb.Behavior, patient bool) (string, *UndecidedError) {
 	for depth := maxDepth; ; {
 		reply, err := t.record(ctx, step, patient)
-		size := len(step.OutputJson) / 2
+		if err == nil {
+			return reply.GetOutputJson(), nil
+		}
+		rest := parseOwn(step.OutputJson)
+		for key := range ending(step) {
+			delete(rest, key)
+		}
+		size := len(dumpParsed(rest)) / 2
 		switch {
-		case err == nil || step.OutputJson == "" || step.OutputJson == "{}":
-			return reply.GetOutputJson(), err
+		case len(rest) == 0:
+			return "", err
 		case err.Code == codes.InvalidArgument:
 			size = 0
 		case err.Code != codes.ResourceExhausted:
@@ -217,13 +240,18 @@ func (t *Task) deliver(ctx context.Context, step *pb.Behavior, patient bool) (st
 		case strings.Contains(err.Message, "--max-json-depth") && depth > 1:
 			size, depth = t.client.options.MaxOutputBytes, depth/2
 		}
-		step = withOutput(step, fit(parseOwn(step.OutputJson), size, depth), false)
+		step = withOutput(step, fit(rest, size, depth), false)
 	}
 }
 
 func withOutput(step *pb.Behavior, text string, whole bool) *pb.Behavior {
 	changed := proto.CloneOf(step)
 	changed.OutputJson = text
+	if ends := ending(step); len(ends) > 0 {
+		output := parseOwn(text)
+		maps.Copy(output, ends)
+		changed.OutputJson = dumpParsed(output)
+	}
 	if !whole {
 		meta := parseOwn(step.MetaJson)
 		meta["output_truncated"] = true
@@ -233,9 +261,18 @@ func withOutput(step *pb.Behavior, text string, whole bool) *pb.Behavior {
 }
 
 func (t *Task) record(ctx context.Context, step *pb.Behavior, patient bool) (*pb.RecordResponse, *UndecidedError) {
-	request := &pb.RecordRequest{Step: step, Context: t.facts}
+	timeout, decisions := t.client.options.Timeout, t.client.decisions
+	send := func() (*pb.RecordResponse, *UndecidedError) {
+		if asked, ranUndecided := strings.CutSuffix(step.ActionId, undecidedSuffix); ranUndecided {
+			held := &pb.ReleaseRequest{AgentId: t.agentID, TaskId: t.id, ActionId: asked}
+			if _, err := invoke(ctx, t.client, timeout, decisions.Release, held); err != nil {
+				return nil, err
+			}
+		}
+		return invoke(ctx, t.client, timeout, decisions.Record, &pb.RecordRequest{Step: step, Context: t.facts})
+	}
 	for attempt := 0; ; attempt++ {
-		reply, err := invoke(ctx, t.client, t.client.options.Timeout, t.client.decisions.Record, request)
+		reply, err := send()
 		if err == nil || !err.Outage || !patient || attempt == len(retryPauses) {
 			return reply, err
 		}

@@ -33,6 +33,12 @@ const (
 	VerbDelete = pb.Verb_VERB_DELETE
 )
 
+// The dialects of Kyvvu in which a task can send its steps.
+const (
+	DialectEarlier = pb.Dialect_DIALECT_EARLIER
+	DialectCurrent = pb.Dialect_DIALECT_CURRENT
+)
+
 // Object is a JSON object. Its values are whatever encoding/json can write, but a []byte is text.
 type Object = map[string]any
 
@@ -75,6 +81,8 @@ type Reason struct {
 	Reason   string
 	Severity string
 	Details  Object
+	// Provenance names the rule and the manifest, if the policy is of the current dialect.
+	Provenance *pb.Provenance
 }
 
 // BlockedError says that the step must not run, and did not.
@@ -82,6 +90,8 @@ type BlockedError struct {
 	Reasons []Reason
 	// Approval is set if one is all that the step lacks.
 	Approval *pb.Approval
+	// RecordedStep is the step's number in its task if it was recorded as an attempt, and otherwise 0.
+	RecordedStep uint32
 }
 
 func (e *BlockedError) Error() string {
@@ -137,7 +147,7 @@ func reasons(result *pb.EvalResult) (all []Reason) {
 	for _, each := range result.GetPolicies() {
 		if each.Violated && !each.Shadow {
 			severity := strings.ToLower(strings.TrimPrefix(each.Severity.String(), "SEVERITY_"))
-			all = append(all, Reason{each.Name, each.Reason, severity, each.ViolationDetails.AsMap()})
+			all = append(all, Reason{each.Name, each.Reason, severity, each.ViolationDetails.AsMap(), each.Provenance})
 		}
 	}
 	return all

@@ -14,6 +14,7 @@ import io.pathwarden.client.UndecidedException;
 import io.pathwarden.client.WithheldException;
 import io.pathwarden.v1.Approval;
 import io.pathwarden.v1.Behavior;
+import io.pathwarden.v1.Dialect;
 import io.pathwarden.v1.PipelineRequest;
 import io.pathwarden.v1.PipelineResponse;
 import io.pathwarden.v1.StepType;
@@ -41,10 +42,10 @@ public final class Driver {
 
   private static final class Order {
     String id, op, task, text, fails, address, token, caCert, clientCert, clientKey, traceparent, name;
-    String parent = "", type = "step.unknown", verb = "UNSPECIFIED";
+    String parent = "", type = "step.unknown", verb = "UNSPECIFIED", dialect = "unspecified";
     boolean failOpen, inherit, cyclic;
     double timeout, approvalWait;
-    Map<String, Object> input = Map.of(), properties, metadata;
+    Map<String, Object> input = Map.of(), properties, meta, metadata;
     List<String> redirects = List.of();
     List<Order> calls;
     Object returns;
@@ -73,6 +74,16 @@ public final class Driver {
 
   private static List<String> policies(List<Reason> reasons) {
     return reasons.stream().map(Reason::policy).toList();
+  }
+
+  private static Map<String, ?> plain(Reason reason) {
+    var all = new HashMap<String, Object>(Map.of("policy", reason.policy(), "severity", reason.severity()));
+    all.put("details", reason.details());
+    var from = reason.provenance();
+    if (from != null) {
+      all.put("provenance", Map.of("ruleType", from.getRuleType(), "manifestName", from.getManifestName()));
+    }
+    return all;
   }
 
   private static Duration seconds(double count) {
@@ -129,7 +140,7 @@ public final class Driver {
   }
 
   private static Object guard(Order order) {
-    Step step = Step.of(order.name, meanings(order.input)).properties(order.properties)
+    Step step = Step.of(order.name, meanings(order.input)).properties(order.properties).meta(order.meta)
         .approvalWait(seconds(order.approvalWait))
         .type(StepType.valueOf(order.type.replace("step.", "STEP_TYPE_").toUpperCase(Locale.ROOT)))
         .verb(Verb.valueOf("VERB_" + order.verb));
@@ -177,7 +188,7 @@ public final class Driver {
 
   private static Object perform(Order order) {
     var options = new TaskOptions().id(order.task).parent(TASKS.get(order.parent)).inherit(order.inherit);
-    options.metadata(order.metadata);
+    options.metadata(order.metadata).dialect(Dialect.valueOf("DIALECT_" + order.dialect.toUpperCase(Locale.ROOT)));
     switch (order.op) {
       case "connect" -> connect(order);
       case "start" -> TASKS.put(order.task, client.startTask("desk", options));
@@ -207,7 +218,9 @@ public final class Driver {
       return done;
     } catch (BlockedException blocked) {
       String approval = blocked.approval().orElse(Approval.getDefaultInstance()).getState().name();
-      return Map.of("outcome", "blocked", "reasons", blocked.reasons(), "approval", approval);
+      var reasons = blocked.reasons().stream().map(Driver::plain).toList();
+      return Map.of("outcome", "blocked", "reasons", reasons, "approval", approval,
+          "recordedStep", blocked.recordedStep());
     } catch (UndecidedException undecided) {
       return Map.of("outcome", "undecided", "code", undecided.code().value(), "message", undecided.getMessage());
     } catch (RuntimeException error) {

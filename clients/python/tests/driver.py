@@ -7,6 +7,8 @@ import re
 import sys
 import threading
 
+from google.protobuf.json_format import MessageToDict
+
 from pathwarden import Blocked, Client, Step, Undecided, Withheld
 from pathwarden.v1.decision_pb2 import PipelineRequest
 from pathwarden.v1.result_pb2 import Action, ApprovalState
@@ -71,7 +73,7 @@ async def perform(order):
         while len(clients) > 1:
             clients.pop(0).close()
     elif op in ("start", "crash"):
-        options = pick(order, "inherit", "metadata")
+        options = pick(order, "inherit", "metadata", "dialect")
         task = clients[-1].task("desk", order["task"], parent=tasks.get(order.get("parent")), **options)
         if op == "crash":
             await crash(task)
@@ -79,7 +81,8 @@ async def perform(order):
     elif op == "guard":
         order["input"] = native(order.get("input", {}))
         redirects = {name: tool(order, name) for name in order.get("redirects", [])}
-        step = Step(**pick(order, "name", "input", "type", "verb", "properties", "approval_wait"), redirects=redirects)
+        fields = pick(order, "name", "input", "type", "verb", "properties", "meta", "approval_wait")
+        step = Step(**fields, redirects=redirects)
         function = tool(order, step.name)
         return await task.guard_async(step, function) if ASYNC else task.guard(step, function)
     elif op == "respond":
@@ -96,7 +99,10 @@ def report(order):
         say(order, outcome="ok", result=asyncio.run(perform(order)))
     except Blocked as blocked:
         approval = ApprovalState.Name(blocked.approval.state if blocked.approval else 0)
-        say(order, outcome="blocked", reasons=[vars(each) for each in blocked.reasons], approval=approval)
+        reasons = [
+            vars(each) | {"provenance": each.provenance and MessageToDict(each.provenance)} for each in blocked.reasons
+        ]
+        say(order, outcome="blocked", reasons=reasons, approval=approval, recordedStep=blocked.recorded_step)
     except Undecided as undecided:
         say(order, outcome="undecided", code=undecided.code.value[0], message=undecided.message)
     except (Withheld, RuntimeError, ValueError) as error:

@@ -19,7 +19,7 @@ export class Client {
       result = await body(task);
     } catch (error) {
       // The error that ended the task matters more than one in ending it.
-      await task.end().catch(() => undefined);
+      await Task.fail(task).catch(() => undefined);
       throw error;
     }
     await task.end();

@@ -4,8 +4,9 @@ import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { status } from "@grpc/grpc-js";
 import type { Connection } from "./connection.js";
-import { Behavior, EvalContext, Event, StepType, Verb } from "./gen/pathwarden/v1/behavior.js";
-import { EvaluateRequest, type RecordResponse } from "./gen/pathwarden/v1/decision.js";
+import { ending, settle } from "./dialect.js";
+import { Behavior, Dialect, EvalContext, Event, StepType, Verb } from "./gen/pathwarden/v1/behavior.js";
+import { EvaluateRequest, type EvaluateResponse, type RecordResponse } from "./gen/pathwarden/v1/decision.js";
 import { Action, ApprovalState, type EvalResult } from "./gen/pathwarden/v1/result.js";
 import { dump, fit, isObject, parse, part, unround } from "./json.js";
 import { Blocked, type Call, type JsonObject, type Reason, type Step } from "./types.js";
@@ -21,6 +22,8 @@ export interface TaskOptions {
   context?: Partial<Omit<EvalContext, `${"metadata" | "userSettings"}${"" | "Json"}`>>;
   metadata?: JsonObject;
   userSettings?: JsonObject;
+  /** The Kyvvu dialect of the task's steps: by default the parent's, or else the earlier one. */
+  dialect?: "earlier" | "current";
 }
 
 /** A step that may run: its call, and the step as it is to be recorded. */
@@ -35,6 +38,8 @@ const RELEASE_TIMEOUT_MS = 2000;
 const MAX_DEPTH = 64;
 const MAX_BACKLOG_BYTES = 16_000_000;
 const REFUSALS = [status.INVALID_ARGUMENT, status.RESOURCE_EXHAUSTED, status.PERMISSION_DENIED];
+/** Ends the action id of a current step that ran undecided. A lost reply may have spent the plain id on an attempt. */
+const UNDECIDED = ".undecided";
 
 const ignore = () => undefined;
 
@@ -45,6 +50,7 @@ function reasons(result?: EvalResult): Reason[] {
     reason: each.reason,
     severity: ["low", "medium", "high"][each.severity - 1] ?? "critical",
     details: each.violationDetails ?? {},
+    ...(each.provenance && { provenance: each.provenance }),
   }));
 }
 
@@ -58,7 +64,9 @@ function member<T>(enumeration: Record<string, T | string>, prefix: string, name
   return value as T;
 }
 
-function withOutput(step: Behavior, outputJson: string, whole: boolean): Behavior {
+function withOutput(step: Behavior, text: string, whole: boolean): Behavior {
+  const ends = ending(step);
+  const outputJson = Object.keys(ends).length > 0 ? dump({ ...(parse(text) as JsonObject), ...ends }) : text;
   if (whole) return { ...step, outputJson };
   const meta = parse(step.metaJson || "{}") as JsonObject;
   return { ...step, outputJson, metaJson: dump({ ...meta, output_truncated: true }) };
@@ -71,19 +79,22 @@ export class Task {
   readonly #connection: Connection;
   readonly #context: EvalContext;
   readonly #ancestor?: Task;
+  readonly #dialect?: Dialect;
   /** What has happened and is not yet recorded, oldest first. */
   readonly #backlog: { step: Behavior; bytes: number }[] = [];
   #backlogBytes = 0;
   #running = 0;
   #ended = false;
+  #failed = false;
 
   private constructor(connection: Connection, options: TaskOptions) {
-    const { parent, inherit } = options;
+    const { parent, inherit, dialect } = options;
     if (inherit && !parent) throw new Undecided(status.INVALID_ARGUMENT, "inherit: needs a parent");
     this.agentId = options.agentId;
     this.id = options.id ?? randomUUID();
     this.#connection = connection;
     this.#ancestor = inherit ? parent : undefined;
+    this.#dialect = dialect ? member<Dialect>(Dialect, "dialect", dialect) : parent ? parent.#dialect : undefined;
     this.#context = EvalContext.create({
       ...options.context,
       metadataJson: part("metadata", options.metadata),
@@ -104,6 +115,12 @@ export class Task {
     return task;
   }
 
+  /** Ends a task whose scope has thrown. */
+  static fail(task: Task): Promise<void> {
+    task.#failed = true;
+    return task.end();
+  }
+
   /**
    * Holds the step, runs `fn`, and records its result or its failure. Returns the result or, if a
    * policy redacts it, its redacted JSON form. Throws `Blocked` or `Undecided` if `fn` did not run,
@@ -120,7 +137,7 @@ export class Task {
       value = await (redirect ? redirect(call) : fn(call as Call<Input>));
     } catch (error) {
       // It may have had effects.
-      await this.#complete(admitted, { error: { message: messageOf(error) } }).catch(ignore);
+      await this.#complete(admitted, { error: { message: messageOf(error) } }, true).catch(ignore);
       throw error;
     }
     return (await this.#complete(admitted, value)) as T;
@@ -147,7 +164,8 @@ export class Task {
   }
 
   #behavior(fields: Partial<Behavior>): Behavior {
-    return Behavior.create({ agentId: this.agentId, taskId: this.id, actionId: randomUUID(), ...fields });
+    const own = { agentId: this.agentId, taskId: this.id, actionId: randomUUID(), dialect: this.#dialect };
+    return Behavior.create({ ...own, ...fields });
   }
 
   /** The service has forgotten an ended task, and would judge the step against no history. */
@@ -162,6 +180,11 @@ export class Task {
   async #forget(): Promise<void> {
     try {
       await this.#catchUp(false);
+      if (this.#dialect === Dialect.DIALECT_CURRENT) {
+        const stepType = this.#failed ? StepType.STEP_TYPE_TASK_ERROR : StepType.STEP_TYPE_TASK_END;
+        // The task must be forgotten even if this fails, or its id stays taken.
+        await this.#record(this.#behavior({ stepType, stepName: "task" }), false).catch(ignore);
+      }
       await this.#connection.invoke(this.#connection.stub.endTask, { agentId: this.agentId, taskId: this.id });
     } catch (error) {
       // The service sweeps a task that nobody ends.
@@ -213,6 +236,7 @@ export class Task {
       const input = (obligation ? unround(sent, parse(obligation.inputJson)) : sent) as JsonObject;
       const inputJson = obligation ? dump(input) : step.inputJson;
       const call = { name: stepName, input, warnings: reasons(result), decided: result !== undefined };
+      if (!call.decided && this.#dialect === Dialect.DIALECT_CURRENT) step.actionId += UNDECIDED;
       this.#running++;
       return { call, step: { ...step, stepName, inputJson }, redirect };
     } catch (error) {
@@ -230,30 +254,33 @@ export class Task {
     const connection = this.#connection;
     const flags = { hold: true, violationsOnly: true, acceptsObligations: true };
     const request = EvaluateRequest.create({ intended, context: this.#context, ...flags });
-    const evaluate = async () => (await connection.invoke(connection.stub.evaluate, request)).result;
-    let result: EvalResult | undefined;
+    const evaluate = () => connection.invoke(connection.stub.evaluate, request);
+    let reply: EvaluateResponse;
     try {
       await this.#catchUp(false);
-      result = await evaluate();
+      reply = await evaluate();
     } catch (error) {
       if (this.#failsOpen(error)) return undefined;
       throw error;
     }
     // From here on nothing fails open: the step is known to be blocked.
+    let { result, recordedStep } = reply;
     if (!passes(result) && waitMs > 0 && result?.approval?.state === ApprovalState.APPROVAL_STATE_PENDING) {
       const pending = { agentId: this.agentId, approvalId: result.approval.id };
       const settled = await connection.invoke(connection.stub.awaitApproval, pending, waitMs).catch(ignore);
       result.approval = settled?.approval ?? result.approval;
-      if (result.approval.state === ApprovalState.APPROVAL_STATE_APPROVED) result = await evaluate();
+      if (result.approval.state === ApprovalState.APPROVAL_STATE_APPROVED) {
+        ({ result, recordedStep } = await evaluate());
+      }
     }
-    if (!passes(result)) throw new Blocked(reasons(result), result?.approval);
+    if (!passes(result)) throw new Blocked(reasons(result), result?.approval, recordedStep);
     return result;
   }
 
   /** Records the result, and returns what may be passed on. Each admitted step comes here once. */
-  async #complete(admitted: Admitted, value: unknown): Promise<unknown> {
+  async #complete(admitted: Admitted, value: unknown, failed = false): Promise<unknown> {
     try {
-      return await this.#recordResult(admitted, value);
+      return await this.#recordResult(admitted, value, failed);
     } catch (error) {
       if (isOutage(error) && !admitted.call.decided) return value;
       throw new Withheld(error);
@@ -262,17 +289,17 @@ export class Task {
     }
   }
 
-  async #recordResult({ step, call }: Admitted, value: unknown): Promise<unknown> {
+  async #recordResult({ step, call }: Admitted, value: unknown, failed: boolean): Promise<unknown> {
     let plain: unknown, output: JsonObject, completed: Behavior;
     try {
       const unseen: unknown[] = [];
       plain = parse(dump(value, unseen));
       output = isObject(plain) ? plain : { result: plain };
       const text = fit(output, this.#connection.maxOutputBytes, MAX_DEPTH);
-      completed = withOutput(step, text, unseen.length === 0 && text === dump(output));
+      completed = withOutput(settle(step, output, failed), text, unseen.length === 0 && text === dump(output));
     } catch (error) {
       // The result has no JSON form, but the step must still count.
-      await this.#report(withOutput(step, "{}", false), call.decided).catch(ignore);
+      await this.#report(withOutput(settle(step, undefined, failed), "{}", false), call.decided).catch(ignore);
       throw error;
     }
     const text = await this.#report(completed, call.decided);
@@ -299,20 +326,30 @@ export class Task {
       try {
         return (await this.#record(step, patient)).outputJson;
       } catch (error) {
-        if (!(error instanceof Undecided) || ["", "{}"].includes(step.outputJson)) throw error;
+        if (!(error instanceof Undecided)) throw error;
         const isLimit = error.code === status.RESOURCE_EXHAUSTED;
         if (!isLimit && error.code !== status.INVALID_ARGUMENT) throw error;
-        let size = isLimit ? Buffer.byteLength(step.outputJson) >> 1 : 0;
+        const rest = parse(step.outputJson || "{}") as JsonObject;
+        for (const key of Object.keys(ending(step))) Reflect.deleteProperty(rest, key);
+        if (Object.keys(rest).length === 0) throw error;
+        let size = isLimit ? Buffer.byteLength(dump(rest)) >> 1 : 0;
         if (error.message.includes("--max-json-depth") && depth > 1) {
           [size, depth] = [this.#connection.maxOutputBytes, depth >> 1];
         }
-        step = withOutput(step, fit(parse(step.outputJson) as JsonObject, size, depth), false);
+        step = withOutput(step, fit(rest, size, depth), false);
       }
     }
   }
 
   async #record(step: Behavior, patient: boolean): Promise<RecordResponse> {
-    const record = () => this.#connection.invoke(this.#connection.stub.record, { step, context: this.#context });
+    const connection = this.#connection;
+    const record = async () => {
+      if (step.actionId.endsWith(UNDECIDED)) {
+        const actionId = step.actionId.slice(0, -UNDECIDED.length);
+        await connection.invoke(connection.stub.release, { agentId: this.agentId, taskId: this.id, actionId });
+      }
+      return connection.invoke(connection.stub.record, { step, context: this.#context });
+    };
     for (const pause of patient ? RETRY_PAUSES_MS : []) {
       try {
         return await record();

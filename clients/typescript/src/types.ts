@@ -1,7 +1,7 @@
 /** What callers hand over and get back. */
 
 import { status } from "@grpc/grpc-js";
-import type { Approval } from "./gen/pathwarden/v1/result.js";
+import type { Approval, Provenance } from "./gen/pathwarden/v1/result.js";
 
 /** An integer that a number cannot hold is a bigint, in both directions. */
 export type JsonObject = Record<string, unknown>;
@@ -40,6 +40,8 @@ export interface Reason {
   reason: string;
   severity: string;
   details: JsonObject;
+  /** The rule and the manifest, if the policy is of the current dialect. */
+  provenance?: Provenance;
 }
 
 export class PathwardenError extends Error {}
@@ -51,6 +53,8 @@ export class Blocked extends PathwardenError {
   constructor(
     readonly reasons: Reason[],
     readonly approval?: Approval,
+    /** The step's number in its task if it was recorded as an attempt, and otherwise 0. */
+    readonly recordedStep = 0,
   ) {
     super(["blocked by Pathwarden", ...reasons.map((each) => `${each.policy}: ${each.reason}`)].join("; "));
   }

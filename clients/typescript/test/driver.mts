@@ -14,6 +14,7 @@ type Order = Omit<Step, "redirects"> &
     timeout: number;
     approvalWait?: number;
     metadata?: Record<string, unknown>;
+    dialect?: "earlier" | "current";
     redirects?: string[];
     returns: unknown;
     calls: { op: string; name: string }[];
@@ -68,8 +69,8 @@ async function pipeline(order: Order): Promise<string[]> {
 }
 
 async function perform(order: Order): Promise<unknown> {
-  const { id, inherit, metadata } = order;
-  const options = { agentId: "desk", id: order.task, parent: tasks[order.parent], inherit, metadata };
+  const { id, inherit, metadata, dialect } = order;
+  const options = { agentId: "desk", id: order.task, parent: tasks[order.parent], inherit, metadata, dialect };
   switch (order.op) {
     case "connect": {
       const [ca, cert, key] = [order.caCert, order.clientCert, order.clientKey].map(pem);
@@ -103,7 +104,8 @@ async function perform(order: Order): Promise<unknown> {
 
 function outcome(error: Error): object {
   if (error instanceof Blocked) {
-    return { outcome: "blocked", reasons: error.reasons, approval: ApprovalState[error.approval?.state ?? 0] };
+    const { reasons, approval, recordedStep } = error;
+    return { outcome: "blocked", reasons, approval: ApprovalState[approval?.state ?? 0], recordedStep };
   }
   if (error instanceof Undecided) return { outcome: "undecided", code: error.code, message: error.message };
   return { outcome: error instanceof Withheld ? "withheld" : "failed", message: error.message };

@@ -22,10 +22,10 @@ import (
 type order struct {
 	ID, Op, Task, Parent, Text, Fails                          string
 	Address, Token, CaCert, ClientCert, ClientKey, Traceparent string
-	Name, Type, Verb                                           string
+	Name, Type, Verb, Dialect                                  string
 	FailOpen, Inherit, Cyclic                                  bool
 	Timeout, ApprovalWait                                      float64
-	Input, Properties, Metadata                                pw.Object
+	Input, Properties, Meta, Metadata                          pw.Object
 	Redirects                                                  []string
 	Returns                                                    any
 	Calls                                                      []struct{ Op, Name string }
@@ -157,6 +157,7 @@ func perform(o order) (any, error) {
 		return nil, connect(o)
 	case "start", "crash":
 		options := pw.TaskOptions{AgentID: "desk", ID: o.Task, Parent: task(o.Parent), Inherit: o.Inherit, Metadata: o.Metadata}
+		options.Dialect = map[string]pb.Dialect{"earlier": pw.DialectEarlier, "current": pw.DialectCurrent}[o.Dialect]
 		started, err := client.StartTask(ctx, options)
 		tasks.Store(o.Task, started)
 		if err == nil && o.Op == "crash" {
@@ -166,7 +167,8 @@ func perform(o order) (any, error) {
 		return nil, err
 	case "guard":
 		native(o.Input)
-		step := pw.Step{Name: o.Name, Input: o.Input, Properties: o.Properties, ApprovalWait: seconds(o.ApprovalWait)}
+		step := pw.Step{Name: o.Name, Input: o.Input, Properties: o.Properties, Meta: o.Meta}
+		step.ApprovalWait = seconds(o.ApprovalWait)
 		step.Type = pb.StepType(pb.StepType_value["STEP_TYPE_"+strings.ToUpper(strings.TrimPrefix(o.Type, "step."))])
 		step.Verb = pb.Verb(pb.Verb_value["VERB_"+o.Verb])
 		step.Redirects = map[string]func(context.Context, pw.Call) (any, error){}
@@ -191,9 +193,16 @@ func outcome(result any, err error) pw.Object {
 	case *pw.BlockedError:
 		reasons := []pw.Object{}
 		for _, each := range e.Reasons {
-			reasons = append(reasons, pw.Object{"policy": each.Policy, "severity": each.Severity, "details": each.Details})
+			reason := pw.Object{"policy": each.Policy, "severity": each.Severity, "details": each.Details}
+			if from := each.Provenance; from != nil {
+				reason["provenance"] = pw.Object{"ruleType": from.RuleType, "manifestName": from.ManifestName}
+			}
+			reasons = append(reasons, reason)
 		}
-		return pw.Object{"outcome": "blocked", "reasons": reasons, "approval": e.Approval.GetState().String()}
+		return pw.Object{
+			"outcome": "blocked", "reasons": reasons, "approval": e.Approval.GetState().String(),
+			"recordedStep": e.RecordedStep,
+		}
 	case *pw.UndecidedError:
 		return pw.Object{"outcome": "undecided", "code": e.Code, "message": e.Message}
 	case *pw.WithheldError:

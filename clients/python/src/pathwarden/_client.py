@@ -5,7 +5,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, final
+from typing import Any, Literal, final
 
 import grpc
 
@@ -82,17 +82,19 @@ class Client:
         context: Mapping[str, Any] | None = None,
         metadata: Mapping[str, Any] | None = None,
         user_settings: Mapping[str, Any] | None = None,
+        dialect: Literal["earlier", "current"] | None = None,
     ) -> Task:
         """A task, for `with` or `async with`. With `inherit`, the parent's steps count as its own.
 
-        `context` holds fields of `EvalContext`, such as `risk_classification`.
+        `context` holds fields of `EvalContext`, such as `risk_classification`. `dialect` is the Kyvvu dialect of
+        the task's steps: by default the parent's, or else the earlier one.
         """
         facts = EvalContext(**(context or {}))
         facts.metadata_json = _json.part("metadata", metadata) or facts.metadata_json
         facts.user_settings_json = _json.part("user_settings", user_settings) or facts.user_settings_json
         ids = (agent_id, str(uuid.uuid4()) if task_id is None else task_id)
         above = parent._protocol if parent else None
-        protocol = Protocol(ids, facts, above, inherit, self._fail_open, self._max_output_bytes)
+        protocol = Protocol(ids, facts, above, inherit, dialect, self._fail_open, self._max_output_bytes)
         return Task(self._connection, protocol)
 
     def pipeline(self, requests: Iterable[PipelineRequest]) -> Iterator[PipelineResponse]:

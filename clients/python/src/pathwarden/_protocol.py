@@ -12,7 +12,7 @@ from typing import Any
 from google.protobuf.json_format import MessageToDict
 from grpc import StatusCode
 
-from . import _json
+from . import _dialect, _json
 from ._connection import Conversation, Rpc
 from ._types import Blocked, Call, Reason, Step, Undecided, Withheld
 from .v1 import behavior_pb2 as behavior
@@ -24,6 +24,8 @@ _RELEASE_TIMEOUT = 2.0
 _MAX_DEPTH = 64
 _MAX_BACKLOG_BYTES = 16_000_000
 _REFUSALS = (StatusCode.INVALID_ARGUMENT, StatusCode.RESOURCE_EXHAUSTED, StatusCode.PERMISSION_DENIED)
+# Ends the action id of a current step that ran undecided. A lost reply may have spent the plain id on an attempt.
+_UNDECIDED = ".undecided"
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,13 @@ class Admitted:
 def _reasons(result: results.EvalResult) -> list[Reason]:
     severities = {1: "low", 2: "medium", 3: "high"}
     return [
-        Reason(each.name, each.reason, severities.get(each.severity, "critical"), MessageToDict(each.violation_details))
+        Reason(
+            each.name,
+            each.reason,
+            severities.get(each.severity, "critical"),
+            MessageToDict(each.violation_details),
+            each.provenance if each.HasField("provenance") else None,
+        )
         for each in result.policies
         if each.violated and not each.shadow
     ]
@@ -51,7 +59,8 @@ def _passes(result: results.EvalResult) -> bool:
 def _with_output(step: behavior.Behavior, text: str, whole: bool) -> behavior.Behavior:
     changed = behavior.Behavior()
     changed.CopyFrom(step)
-    changed.output_json = text
+    ending = _dialect.ending(step)
+    changed.output_json = _json.dump(json.loads(text) | ending) if ending else text
     if not whole:
         changed.meta_json = _json.dump({**json.loads(step.meta_json or "{}"), "output_truncated": True})
     return changed
@@ -64,6 +73,7 @@ class Protocol:
         context: behavior.EvalContext,
         parent: "Protocol | None",
         inherit: bool,
+        dialect: str | None,
         fail_open: bool,
         max_output_bytes: int,
     ) -> None:
@@ -72,11 +82,14 @@ class Protocol:
         self.agent_id, self.task_id = ids
         self._context, self._fail_open, self._max_output_bytes = context, fail_open, max_output_bytes
         self._ancestor = parent if inherit else None
+        self._dialect: str | None = parent._dialect if parent and dialect is None else dialect
+        if self._dialect not in (None, "earlier", "current"):
+            raise Undecided(StatusCode.INVALID_ARGUMENT, "dialect: must be earlier or current")
         self._lock = threading.Lock()
         # What has happened and is not yet recorded, oldest first.
         self._backlog: deque[behavior.Behavior] = deque()
         self._backlog_bytes = self._running = 0
-        self._ended = False
+        self._ended = self._failed = False
         lineage = {"parent_agent_id": parent.agent_id, "parent_task_id": parent.task_id} if parent else None
         meta = _json.part("meta", lineage)
         self._owe(self._behavior(step_type="STEP_TYPE_TASK_START", step_name="task", meta_json=meta, inherit=inherit))
@@ -88,9 +101,10 @@ class Protocol:
             if not self._fails_open(error):
                 raise
 
-    def end(self) -> Conversation[None]:
+    def end(self, failed: bool = False) -> Conversation[None]:
         """If steps are running, the last of them has the task forgotten: subtasks must get them first."""
         with self._lock:
+            self._failed |= failed
             due, self._ended = not (self._ended or self._running), True
         if due:
             yield from self._forget()
@@ -133,12 +147,14 @@ class Protocol:
                 with contextlib.suppress(Undecided):
                     yield Rpc("Release", held, _RELEASE_TIMEOUT)
             raise
+        if result is None and _dialect.is_current(intended):
+            intended.action_id += _UNDECIDED
         return Admitted(function, call, intended)
 
-    def complete(self, admitted: Admitted, value: Any) -> Conversation[Any]:
+    def complete(self, admitted: Admitted, value: Any, failed: bool = False) -> Conversation[Any]:
         """Records the result, and returns what may be passed on. Each admitted step comes here once."""
         try:
-            passed = yield from self._record_result(admitted, value)
+            passed = yield from self._record_result(admitted, value, failed)
         except GeneratorExit:
             raise
         except BaseException:
@@ -153,9 +169,12 @@ class Protocol:
         with contextlib.suppress(Exception):
             message = str(error)
         with contextlib.suppress(Withheld):
-            yield from self.complete(admitted, {"error": {"type": type(error).__name__, "message": message}})
+            output = {"error": {"type": type(error).__name__, "message": message}}
+            yield from self.complete(admitted, output, failed=True)
 
     def _behavior(self, **fields: Any) -> behavior.Behavior:
+        if self._dialect == "current":
+            fields["dialect"] = behavior.DIALECT_CURRENT
         try:
             return behavior.Behavior(agent_id=self.agent_id, task_id=self.task_id, action_id=uuid.uuid4().hex, **fields)
         except (TypeError, ValueError) as error:
@@ -180,6 +199,10 @@ class Protocol:
     def _forget(self) -> Conversation[None]:
         try:
             yield from self._catch_up(patient=False)
+            if self._dialect == "current":
+                step_type = "STEP_TYPE_TASK_ERROR" if self._failed else "STEP_TYPE_TASK_END"
+                with contextlib.suppress(Undecided):  # The task must be forgotten even so, or its id stays taken.
+                    yield from self._record(self._behavior(step_type=step_type, step_name="task"), patient=False)
             yield Rpc("EndTask", decision.EndTaskRequest(agent_id=self.agent_id, task_id=self.task_id))
         except Undecided as error:
             if not error.outage:  # The service sweeps a task that nobody ends.
@@ -211,31 +234,36 @@ class Protocol:
         )
         try:
             yield from self._catch_up(patient=False)
-            result: results.EvalResult = (yield Rpc("Evaluate", request)).result
+            reply: decision.EvaluateResponse = yield Rpc("Evaluate", request)
         except Undecided as error:
             if self._fails_open(error):
                 return None
             raise
         # From here on nothing fails open: the step is known to be blocked.
+        result = reply.result
         if not _passes(result) and wait > 0 and result.approval.state == results.APPROVAL_STATE_PENDING:
             pending = decision.AwaitApprovalRequest(agent_id=self.agent_id, approval_id=result.approval.id)
             with contextlib.suppress(Undecided):
                 result.approval.CopyFrom((yield Rpc("AwaitApproval", pending, min(wait, 1e6))).approval)
             if result.approval.state == results.APPROVAL_STATE_APPROVED:
-                result = (yield Rpc("Evaluate", request)).result
+                reply = yield Rpc("Evaluate", request)
+                result = reply.result
         if not _passes(result):
-            raise Blocked(_reasons(result), result.approval if result.HasField("approval") else None)
+            approval = result.approval if result.HasField("approval") else None
+            raise Blocked(_reasons(result), approval, reply.recorded_step)
         return result
 
-    def _record_result(self, admitted: Admitted, value: Any) -> Conversation[Any]:
+    def _record_result(self, admitted: Admitted, value: Any, failed: bool) -> Conversation[Any]:
         try:
             plain, seen = _json.view(value)
             output = plain if isinstance(plain, dict) else {"result": plain}
             text = _json.fit(output, self._max_output_bytes, _MAX_DEPTH)
-            step = _with_output(admitted.step, text, whole=seen and text == _json.dump(output))
+            step = _dialect.settle(admitted.step, output, failed)
+            step = _with_output(step, text, whole=seen and text == _json.dump(output))
         except Exception as error:
+            step = _dialect.settle(admitted.step, None, failed)
             with contextlib.suppress(Undecided):
-                yield from self._report(_with_output(admitted.step, "{}", whole=False), admitted.call.decided)
+                yield from self._report(_with_output(step, "{}", whole=False), admitted.call.decided)
             raise Withheld("the step ran, but its result has no JSON form") from error
         try:
             redacted = yield from self._report(step, admitted.call.decided)
@@ -267,17 +295,25 @@ class Protocol:
                 return (yield from self._record(step, patient)).output_json
             except Undecided as error:
                 limit = error.code == StatusCode.RESOURCE_EXHAUSTED
-                if not (limit or error.code == StatusCode.INVALID_ARGUMENT) or step.output_json in ("", "{}"):
+                if not (limit or error.code == StatusCode.INVALID_ARGUMENT):
                     raise
-                size = len(step.output_json.encode()) // 2 if limit else 0
+                ending = _dialect.ending(step)
+                rest = {key: each for key, each in json.loads(step.output_json or "{}").items() if key not in ending}
+                if not rest:
+                    raise
+                size = len(_json.dump(rest).encode()) // 2 if limit else 0
                 if "--max-json-depth" in error.message and depth > 1:
                     size, depth = self._max_output_bytes, depth // 2
-            step = _with_output(step, _json.fit(json.loads(step.output_json), size, depth), whole=False)
+            step = _with_output(step, _json.fit(rest, size, depth), whole=False)
 
     def _record(self, step: behavior.Behavior, patient: bool) -> Conversation[decision.RecordResponse]:
         pauses = list(_RETRY_PAUSES if patient else ())
         while True:
             try:
+                if step.action_id.endswith(_UNDECIDED):
+                    held = decision.ReleaseRequest(agent_id=self.agent_id, task_id=self.task_id)
+                    held.action_id = step.action_id.removesuffix(_UNDECIDED)
+                    yield Rpc("Release", held)
                 reply: decision.RecordResponse = yield Rpc(
                     "Record", decision.RecordRequest(step=step, context=self._context)
                 )

@@ -83,7 +83,7 @@ class Task:
         current.set(self._outer)
         # The error that ended the task matters more than one in ending it.
         with contextlib.suppress(Undecided) if failed else contextlib.nullcontext():
-            yield from self._protocol.end()
+            yield from self._protocol.end(failed)
 
     def __enter__(self) -> "Task":
         return self._connection.run(self._enter())

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import grpc
 
-from .v1.result_pb2 import Approval
+from .v1.result_pb2 import Approval, Provenance
 
 StepType = Literal[
     "step.resource",
@@ -29,6 +29,8 @@ class Reason:
     reason: str
     severity: str = "critical"
     details: dict[str, Any] = field(default_factory=dict)
+    provenance: Provenance | None = None
+    """The rule and the manifest, if the policy is of the current dialect."""
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,14 @@ class PathwardenError(Exception):
 
 
 class Blocked(PathwardenError):
-    """The step must not run, and did not. `approval` is set if one is all that it lacks."""
+    """The step must not run, and did not. `approval` is set if one is all that it lacks.
 
-    def __init__(self, reasons: Sequence[Reason], approval: Approval | None = None) -> None:
+    `recorded_step` is its number in the task if it was recorded as an attempt, and otherwise 0.
+    """
+
+    def __init__(self, reasons: Sequence[Reason], approval: Approval | None = None, recorded_step: int = 0) -> None:
         super().__init__(reasons, approval)
-        self.reasons, self.approval = reasons, approval
+        self.reasons, self.approval, self.recorded_step = reasons, approval, recorded_step
 
     def __str__(self) -> str:
         return "; ".join(["blocked by Pathwarden", *(f"{each.policy}: {each.reason}" for each in self.reasons)])

@@ -11,8 +11,9 @@ public final class BlockedException extends PathwardenException {
 
   private final transient List<Reason> reasons;
   private final Approval approval;
+  private final int recordedStep;
 
-  BlockedException(List<Reason> reasons, Approval approval) {
+  BlockedException(List<Reason> reasons, Approval approval, int recordedStep) {
     super(
         reasons.stream()
             .map(each -> "; " + each.policy() + ": " + each.reason())
@@ -20,6 +21,7 @@ public final class BlockedException extends PathwardenException {
         null);
     this.reasons = reasons;
     this.approval = approval;
+    this.recordedStep = recordedStep;
   }
 
   public List<Reason> reasons() {
@@ -29,5 +31,10 @@ public final class BlockedException extends PathwardenException {
   /** Present if an approval is all that the step lacks. */
   public Optional<Approval> approval() {
     return Optional.ofNullable(approval);
+  }
+
+  /** The step's number in its task if it was recorded as an attempt, and otherwise 0. */
+  public int recordedStep() {
+    return recordedStep;
   }
 }

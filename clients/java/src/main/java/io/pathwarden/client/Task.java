@@ -8,10 +8,12 @@ import io.pathwarden.v1.Action;
 import io.pathwarden.v1.ApprovalState;
 import io.pathwarden.v1.AwaitApprovalRequest;
 import io.pathwarden.v1.Behavior;
+import io.pathwarden.v1.Dialect;
 import io.pathwarden.v1.EndTaskRequest;
 import io.pathwarden.v1.EvalContext;
 import io.pathwarden.v1.EvalResult;
 import io.pathwarden.v1.EvaluateRequest;
+import io.pathwarden.v1.EvaluateResponse;
 import io.pathwarden.v1.Event;
 import io.pathwarden.v1.RecordRequest;
 import io.pathwarden.v1.ReleaseRequest;
@@ -35,12 +37,15 @@ public final class Task implements AutoCloseable {
   private static final int MAX_BACKLOG_BYTES = 16_000_000;
   private static final Set<Status.Code> REFUSALS =
       Set.of(Status.Code.INVALID_ARGUMENT, Status.Code.RESOURCE_EXHAUSTED, Status.Code.PERMISSION_DENIED);
+  // Ends the action id of a current step that ran undecided. A lost reply may have spent the plain id on an attempt.
+  private static final String UNDECIDED = ".undecided";
 
   private final Client client;
   private final String agentId;
   private final String id;
   private final EvalContext context;
   private final Task ancestor;
+  private final Dialect dialect;
   // What has happened and is not yet recorded, oldest first. Its lock also guards the fields below.
   private final Deque<Behavior> backlog = new ArrayDeque<>();
   private long backlogBytes;
@@ -55,6 +60,8 @@ public final class Task implements AutoCloseable {
     this.agentId = agentId;
     id = options.id == null ? UUID.randomUUID().toString() : options.id;
     context = options.context.build();
+    boolean follows = options.parent != null && options.dialect == Dialect.DIALECT_UNSPECIFIED;
+    dialect = follows ? options.parent.dialect : options.dialect;
     var start = Behavior.newBuilder().setStepType(StepType.STEP_TYPE_TASK_START).setStepName("task");
     if (options.parent != null) {
       var lineage = Map.of("parent_agent_id", options.parent.agentId, "parent_task_id", options.parent.id);
@@ -100,10 +107,10 @@ public final class Task implements AutoCloseable {
     } catch (Throwable failure) {
       // It may have had effects.
       var error = Map.of("type", failure.getClass().getName(), "message", String.valueOf(failure.getMessage()));
-      attempt(() -> complete(admitted, Map.of("error", error), Object.class));
+      attempt(() -> complete(admitted, Map.of("error", error), Object.class, true));
       throw failure;
     }
-    return regardless(() -> complete(admitted, value, type));
+    return regardless(() -> complete(admitted, value, type, false));
   }
 
   /** Judges and records the answer for the user. Returns the warnings, or throws as guard does. */
@@ -111,7 +118,7 @@ public final class Task implements AutoCloseable {
     Step step =
         Step.of("final_response", Map.of("response", text)).type(StepType.STEP_TYPE_MESSAGE).verb(Verb.VERB_POST);
     Admitted admitted = admit(step.with(step.behavior.toBuilder().setEvent(Event.EVENT_FINAL_RESPONSE)));
-    regardless(() -> complete(admitted, Map.of(), Object.class));
+    regardless(() -> complete(admitted, Map.of(), Object.class, false));
     return admitted.call.warnings();
   }
 
@@ -133,6 +140,11 @@ public final class Task implements AutoCloseable {
     var request = EndTaskRequest.newBuilder().setAgentId(agentId).setTaskId(id).build();
     try {
       catchUp(false);
+      if (dialect == Dialect.DIALECT_CURRENT) {
+        var end = own(Behavior.newBuilder().setStepType(StepType.STEP_TYPE_TASK_END).setStepName("task"));
+        // The task must be forgotten even if this fails, or its id stays taken.
+        attempt(() -> record(end.build(), false));
+      }
       client.invoke(client.timeout, stub -> stub.endTask(request));
     } catch (UndecidedException error) {
       // The service sweeps a task that nobody ends.
@@ -144,7 +156,7 @@ public final class Task implements AutoCloseable {
   }
 
   private Behavior.Builder own(Behavior.Builder step) {
-    return step.setAgentId(agentId).setTaskId(id).setActionId(UUID.randomUUID().toString());
+    return step.setAgentId(agentId).setTaskId(id).setActionId(UUID.randomUUID().toString()).setDialect(dialect);
   }
 
   // The service has forgotten an ended task, and would judge the step against no history.
@@ -210,7 +222,7 @@ public final class Task implements AutoCloseable {
         String name = obligation.getStepName();
         if (!name.equals(step.getStepName()) && asked.redirects.get(name) == null) {
           String why = "redirects the call to " + name + ", which is not among the step's redirects";
-          throw new BlockedException(List.of(new Reason(obligation.getPolicy(), why, "critical", Map.of())), null);
+          throw new BlockedException(List.of(new Reason(obligation.getPolicy(), why, "critical", Map.of())), null, 0);
         }
         var changed = Json.unround(Json.object(step.getInputJson()), Json.object(obligation.getInputJson()));
         step.setStepName(name).setInputJson(changed.toString());
@@ -220,6 +232,9 @@ public final class Task implements AutoCloseable {
       synchronized (backlog) {
         requireLive();
         running++;
+      }
+      if (result == null && dialect == Dialect.DIALECT_CURRENT) {
+        step.setActionId(step.getActionId() + UNDECIDED);
       }
       return new Admitted(call, step.build());
     } catch (RuntimeException error) {
@@ -236,12 +251,11 @@ public final class Task implements AutoCloseable {
   private EvalResult decide(Behavior intended, Duration wait) {
     var request = EvaluateRequest.newBuilder().setIntended(intended).setContext(context);
     request.setHold(true).setViolationsOnly(true).setAcceptsObligations(true);
-    Supplier<EvalResult> evaluate =
-        () -> client.invoke(client.timeout, stub -> stub.evaluate(request.build())).getResult();
-    EvalResult result;
+    Supplier<EvaluateResponse> evaluate = () -> client.invoke(client.timeout, stub -> stub.evaluate(request.build()));
+    EvaluateResponse reply;
     try {
       catchUp(false);
-      result = evaluate.get();
+      reply = evaluate.get();
     } catch (UndecidedException error) {
       if (failsOpen(error)) {
         return null;
@@ -249,15 +263,18 @@ public final class Task implements AutoCloseable {
       throw error;
     }
     // From here on nothing fails open: the step is known to be blocked.
+    EvalResult result = reply.getResult();
     boolean pending = result.getApproval().getState() == ApprovalState.APPROVAL_STATE_PENDING;
     if (!passes(result) && pending && wait.compareTo(Duration.ZERO) > 0) {
       result = awaitApproval(result, wait);
       if (result.getApproval().getState() == ApprovalState.APPROVAL_STATE_APPROVED) {
-        result = evaluate.get();
+        reply = evaluate.get();
+        result = reply.getResult();
       }
     }
     if (!passes(result)) {
-      throw new BlockedException(Reason.allOf(result), result.hasApproval() ? result.getApproval() : null);
+      var approval = result.hasApproval() ? result.getApproval() : null;
+      throw new BlockedException(Reason.allOf(result), approval, reply.getRecordedStep());
     }
     return result;
   }
@@ -278,9 +295,9 @@ public final class Task implements AutoCloseable {
   }
 
   /** Records the result, and returns what may be passed on. Each admitted step comes here once. */
-  private <T> T complete(Admitted admitted, Object value, Class<T> type) {
+  private <T> T complete(Admitted admitted, Object value, Class<T> type, boolean failed) {
     try {
-      return recordResult(admitted, value, type);
+      return recordResult(admitted, value, type, failed);
     } catch (RuntimeException | StackOverflowError error) {
       throw new WithheldException(error);
     } finally {
@@ -288,7 +305,7 @@ public final class Task implements AutoCloseable {
     }
   }
 
-  private <T> T recordResult(Admitted admitted, Object value, Class<T> type) {
+  private <T> T recordResult(Admitted admitted, Object value, Class<T> type, boolean failed) {
     boolean decided = admitted.call.decided();
     JsonElement plain;
     JsonObject output;
@@ -300,10 +317,11 @@ public final class Task implements AutoCloseable {
       wrapped.add("result", plain);
       output = plain instanceof JsonObject object ? object : wrapped;
       String text = Json.fit(output, client.maxOutputBytes, MAX_DEPTH);
-      step = withOutput(admitted.step, text, view.whole() && text.equals(output.toString()));
+      step = Endings.settle(admitted.step, output, failed);
+      step = withOutput(step, text, view.whole() && text.equals(output.toString()));
     } catch (RuntimeException | Error error) {
       // The result has no JSON form, but the step must still count.
-      attempt(() -> report(withOutput(admitted.step, "{}", false), decided));
+      attempt(() -> report(withOutput(Endings.settle(admitted.step, null, failed), "{}", false), decided));
       throw error;
     }
     String text = "";
@@ -347,21 +365,32 @@ public final class Task implements AutoCloseable {
       } catch (UndecidedException error) {
         String text = step.getOutputJson();
         boolean limit = error.code() == Status.Code.RESOURCE_EXHAUSTED;
-        if (!limit && error.code() != Status.Code.INVALID_ARGUMENT || text.isEmpty() || text.equals("{}")) {
+        if (!limit && error.code() != Status.Code.INVALID_ARGUMENT || text.isEmpty()) {
           throw error;
         }
-        int size = limit ? Json.size(text) / 2 : 0;
+        JsonObject rest = Json.object(text);
+        Endings.of(step).keySet().forEach(rest::remove);
+        if (rest.isEmpty()) {
+          throw error;
+        }
+        int size = limit ? Json.size(rest.toString()) / 2 : 0;
         if (error.getMessage().contains("--max-json-depth") && depth > 1) {
           size = client.maxOutputBytes;
           depth /= 2;
         }
-        step = withOutput(step, Json.fit(Json.object(text), size, depth), false);
+        step = withOutput(step, Json.fit(rest, size, depth), false);
       }
     }
   }
 
   private static Behavior withOutput(Behavior step, String text, boolean whole) {
     var changed = step.toBuilder().setOutputJson(text);
+    JsonObject ending = Endings.of(step);
+    if (!ending.isEmpty()) {
+      JsonObject output = Json.object(text);
+      output.asMap().putAll(ending.asMap());
+      changed.setOutputJson(output.toString());
+    }
     if (!whole) {
       JsonObject meta = Json.object(step.getMetaJson().isEmpty() ? "{}" : step.getMetaJson());
       meta.addProperty("output_truncated", true);
@@ -374,6 +403,11 @@ public final class Task implements AutoCloseable {
     var request = RecordRequest.newBuilder().setStep(step).setContext(context).build();
     for (int attempt = 0; ; attempt++) {
       try {
+        if (step.getActionId().endsWith(UNDECIDED)) {
+          String asked = step.getActionId().replace(UNDECIDED, "");
+          var held = ReleaseRequest.newBuilder().setAgentId(agentId).setTaskId(id).setActionId(asked).build();
+          client.invoke(client.timeout, stub -> stub.release(held));
+        }
         return client.invoke(client.timeout, stub -> stub.record(request)).getOutputJson();
       } catch (UndecidedException error) {
         if (!error.isOutage() || !patient || attempt == RETRY_PAUSES_MS.length) {

@@ -1,5 +1,6 @@
 package io.pathwarden.client;
 
+import io.pathwarden.v1.Dialect;
 import io.pathwarden.v1.EvalContext;
 import java.util.Map;
 
@@ -8,6 +9,7 @@ public final class TaskOptions {
   String id;
   Task parent;
   boolean inherit;
+  Dialect dialect = Dialect.DIALECT_UNSPECIFIED;
   final EvalContext.Builder context = EvalContext.newBuilder();
 
   public TaskOptions() {}
@@ -26,6 +28,12 @@ public final class TaskOptions {
   /** Makes the parent's steps count as this task's own. */
   public TaskOptions inherit(boolean inherit) {
     this.inherit = inherit;
+    return this;
+  }
+
+  /** The Kyvvu dialect of the task's steps: by default the parent's, or else the earlier one. */
+  public TaskOptions dialect(Dialect dialect) {
+    this.dialect = dialect;
     return this;
   }
 
