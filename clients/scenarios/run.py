@@ -11,10 +11,13 @@ A member of an `input` or of `returns` may stand for a value of the driver's lan
 
 So this program plays the tools, and can `kill` the service, `approve` a call or take other steps
 `meanwhile`. It carries out `parallel`, `history`, `faults` and `relayed` itself.
+
+`!crashed` is the type of the step that closes a current task after a `crash`: $CRASH_STEP, or `task.error`.
 """
 
 import contextlib
 import json
+import os
 import queue
 import subprocess
 import sys
@@ -50,6 +53,7 @@ class Loader(yaml.SafeLoader):
 
 
 Loader.add_constructor("!contains", lambda _, node: Contains(node.value))
+Loader.add_constructor("!crashed", lambda *_: os.environ.get("CRASH_STEP", "STEP_TYPE_TASK_ERROR"))
 Loader.add_constructor("!long", lambda _, node: "é" * int(node.value))
 Loader.add_constructor("!deep", lambda _, node: json.loads("[" * int(node.value) + "]" * int(node.value)))
 
@@ -175,16 +179,17 @@ class Run:
         while True:
             page = stub.GetHistory(request, metadata=ADMIN)
             for step in page.steps:
-                parts = {
-                    part: json.loads(getattr(step, f"{part}_json") or "null") for part in ("input", "output", "meta")
-                }
+                # An output that the service wrote itself comes as a Struct.
+                texts = {part: getattr(step, f"{part}_json") for part in ("input", "output", "properties", "meta")}
+                parts = {part: json.loads(text) for part, text in texts.items() if text}
                 steps.append(MessageToDict(step, preserving_proto_field_name=True) | parts)
             if not page.next_page_token:
                 return steps
             request.page_token = page.next_page_token
 
     def do_faults(self, order):
-        self.relay.faults = {method: list(order.get(method, ())) for method in ("Evaluate", "Record")}
+        methods = ("Evaluate", "Record", "Release", "EndTask")
+        self.relay.faults = {method: list(order.get(method, ())) for method in methods}
         return {"outcome": "ok"}
 
     def do_relayed(self, _):

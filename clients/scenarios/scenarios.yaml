@@ -299,3 +299,200 @@ the service goes away from a client that fails open, until too much is left to r
   - {op: start, task: b}
   - {op: guard, task: b, name: search, properties: {text: !long 8000001}, expect: *undecided}
   - {op: guard, task: b, name: search, expect: *unavailable}
+
+# Kyvvu's current dialect
+
+a current task is opened, closed and forgotten:
+  - &relay {op: connect, server: relay}
+  - &current {op: start, dialect: current}
+  - {op: guard, name: search, returns: {status: ok}}
+  - {op: respond, text: We will try.}
+  - {op: faults, EndTask: [drop, drop]}
+  - {op: end}
+  - op: history
+    expect:
+      - {step_type: STEP_TYPE_TASK_START, dialect: DIALECT_CURRENT}
+      - {step_name: search, dialect: DIALECT_CURRENT, output: {status: ok}, meta: null}
+      - {event: EVENT_FINAL_RESPONSE, dialect: DIALECT_CURRENT}
+      - {step_type: STEP_TYPE_TASK_END, dialect: DIALECT_CURRENT}
+  - {op: crash, task: b, dialect: current, expect: {outcome: failed}}
+  - {op: history, task: b, expect: [{}, {step_type: !crashed ""}]}
+
+a current task's id is taken until it ends, even if its last step is lost:
+  - *relay
+  - {op: faults, Record: [lose]}
+  - *current
+  - {op: crash, dialect: current, expect: {outcome: undecided, code: 9}}
+  - {op: history, expect: [{step_type: STEP_TYPE_TASK_START}]}
+  - {op: start, task: b, dialect: current}
+  - {op: faults, Record: [drop]}
+  - {op: end, task: b}
+  - {op: start, task: b, dialect: current}
+
+a current task that is ended while a step runs does not abandon it:
+  - *relay
+  - *current
+  - {op: start, task: heir, parent: a, inherit: true}
+  - {op: faults, EndTask: [drop]}
+  - {op: guard, name: read_file, returns: text, meanwhile: [{op: end}]}
+  - {op: history, expect: [{}, {output: {result: text}}, {step_type: STEP_TYPE_TASK_END}]}
+  - {op: guard, task: heir, name: send_email, expect: *tainted}
+
+a subtask has its parent's dialect unless it names one:
+  - &main {op: connect}
+  - *current
+  - {op: start, task: same, parent: a}
+  - {op: history, task: same, expect: [{dialect: DIALECT_CURRENT}]}
+  - {op: start, task: other, parent: a, dialect: earlier}
+  - {op: history, task: other, expect: [{dialect: null}]}
+
+without the option, nothing is marked as an attempt:
+  - {op: guard, name: release, expect: {outcome: blocked, recordedStep: 0}}
+  - {op: guard, name: search, fails: down, expect: &failed {outcome: failed}}
+  - {op: guard, name: review, type: step.gate, returns: {status: failed}}
+  - op: history
+    expect: [{dialect: null}, {output: {status: null}}, {output: {decision: null}, properties: null, meta: null}]
+
+a blocked current step is recorded as an attempt, and names its policy's source:
+  - *main
+  - *current
+  - op: guard
+    name: release
+    expect:
+      outcome: blocked
+      recordedStep: 2
+      reasons: [{policy: A person clears a release, provenance: {ruleType: any_of, manifestName: Releases}}]
+  - {op: guard, name: deploy, expect: {recordedStep: 3, reasons: [{policy: reviewed-deploys, provenance: null}]}}
+  - {op: history, expect: [{}, {step_name: release, output: {status: blocked}}, {step_name: deploy}]}
+
+a current step has the verbs of its dialect:
+  - *main
+  - *current
+  - {op: guard, name: think, type: step.model, verb: POST, expect: *invalid}
+  - {op: guard, name: sign, type: step.credential, expect: *invalid}
+  - &think {op: guard, name: think, type: step.model}
+  - &sign {op: guard, name: sign, type: step.credential, verb: POST}
+
+a current step that fails counts against the agent, and never for it:
+  - *main
+  - *current
+  - {<<: *think, meta: {pathwarden.done: true}, fails: down, expect: *failed}
+  - {op: history, expect: [{}, {output: {status: failed, error: {message: down}}}]}
+  - &unsigned {<<: *sign, expect: {outcome: blocked, reasons: [{policy: Think before signing}]}}
+  - {op: guard, name: read_file, fails: down, expect: *failed}
+  - {op: guard, name: send_email, expect: *tainted}
+
+a status in a tool's own result makes no attempt:
+  - *main
+  - *current
+  - {<<: *think, meta: {own: 1}, returns: {status: failed}, expect: {result: {status: failed}}}
+  - *sign
+  - {op: guard, name: search, returns: {status: blocked}}
+  - {op: guard, name: search, returns: {status: abandoned}}
+  - {op: guard, name: search, returns: {status: [failed]}}
+  - op: history
+    expect:
+      - {}
+      - {output: {status: failed}, meta: {pathwarden.done: true, own: 1}}
+      - {}
+      - {output: {status: blocked}, meta: &done {pathwarden.done: true}}
+      - {output: {status: abandoned}, meta: *done}
+      - {meta: null}
+
+a failure and a gate's decision survive any cut:
+  - {op: connect, server: small}
+  - *current
+  # These properties leave room for little more than the status.
+  - {<<: *think, properties: {text: !long 9900}, fails: !long 50000, expect: *failed}
+  - *unsigned
+  - {op: guard, name: review, type: step.gate, properties: {kind: human}, returns: {a: !long 50000, decision: pass}}
+  - &release {op: guard, name: release}
+  - {op: history, expect: [{}, {output: {status: failed}, meta: *cut}, {}, {output: {decision: pass}, meta: *cut}, {}]}
+
+a gate in either shape opens the policies of both dialects:
+  - *main
+  - *current
+  - &human {op: guard, name: review, type: step.gate, properties: {kind: human}, returns: {decision: pass}}
+  - *release
+  - &edit {op: guard, name: edit, type: step.resource, verb: PATCH}
+  - {op: start, task: b, dialect: current}
+  - {<<: *human, task: b, properties: &passed {guard: {check_type: human_approval, result: pass}}, returns: null}
+  - {<<: *release, task: b}
+  - {<<: *edit, task: b}
+
+a gate that denies, fails, says nothing or is no person's opens neither:
+  - *main
+  - *current
+  - {<<: *human, returns: {decision: deny}}
+  - {<<: *human, returns: {}}
+  - {<<: *human, properties: *passed, returns: {decision: deny}}
+  - {<<: *human, properties: *passed, fails: nobody there, expect: *failed}
+  - {<<: *human, properties: *passed, cyclic: true, expect: {outcome: withheld}}
+  - {<<: *human, properties: {guard: {check_type: human_approval, result: unsure}}}
+  - {<<: *human, properties: {guard: {check_type: scan}}}
+  - {<<: *human, properties: {kind: guardrail}}
+  - op: history
+    expect:
+      - {}
+      - &denied {output: {decision: deny}, properties: {kind: human, guard: {check_type: human_approval, result: fail}}}
+      - *denied
+      - *denied
+      - *denied
+      - *denied
+      - {output: {decision: deny}, properties: {guard: {result: unsure}}}
+      - {output: {decision: pass}, properties: {kind: guardrail, guard: {check_type: scan, result: pass}}}
+      - {output: {decision: pass}, properties: {guard: {check_type: guardrail, result: pass}}}
+  - {<<: *release, expect: {outcome: blocked, reasons: [{policy: A person clears a release}]}}
+  - {<<: *edit, expect: {outcome: blocked, reasons: [{policy: A person clears an edit}]}}
+
+a current step waits for its approval without becoming an attempt:
+  - *main
+  - *current
+  - {op: guard, name: refund, input: {n: 1}, approvalWait: 60, approve: true, returns: done, expect: {result: done}}
+  - {op: guard, name: refund, input: {n: 2}, expect: {approval: APPROVAL_STATE_PENDING, recordedStep: 0}}
+  - {op: history, expect: [{}, {input: {n: 1}, output: {result: done}}]}
+
+a current step is changed, redirected and redacted like any other:
+  - *main
+  - *current
+  - {op: guard, name: list_rows, input: {limit: 99}, expect: {ran: {input: {limit: 10}}}}
+  - {op: guard, name: delete_file, redirects: [trash_file], expect: {outcome: ok, ran: {function: trash_file}}}
+  - op: guard
+    name: get_account
+    returns: {status: blocked, password: hunter2}
+    expect: {result: {status: blocked, password: "[REDACTED]"}}
+
+a current step can be asked again after a lost reply:
+  - *relay
+  - *current
+  - {op: faults, Evaluate: [lose, lose], Record: [lose]}
+  - {op: guard, name: run_code, expect: *unavailable}
+  - {<<: *release, expect: *unavailable}
+  - *human
+  - *release
+  - {op: guard, name: run_code}
+  - {op: history, expect: [{}, {output: {status: blocked}}, {step_name: review}, {step_name: release}, {}]}
+
+a current step that ran undecided is recorded, though the lost reply was a block:
+  - &open {op: connect, server: relay, failOpen: true}
+  - *current
+  - {op: faults, Evaluate: [lose]}
+  - {<<: *release, returns: out, expect: *undecided}
+  - {op: guard, name: search, expect: {outcome: ok, ran: {decided: true}}}
+  - {op: history, expect: [{}, {output: {status: blocked}}, {step_name: release, output: {result: out}}, {}]}
+
+a current step that ran undecided counts once, though the lost reply held it:
+  - *open
+  - *current
+  - {op: faults, Evaluate: [lose], Release: [drop]}
+  - {op: guard, name: lookup, expect: *undecided}
+  - {op: guard, name: lookup, expect: {outcome: ok, ran: {decided: true}}}
+  - {op: guard, name: lookup, expect: {recordedStep: 4, reasons: [{policy: Two lookups}]}}
+
+a current task that starts during an outage is opened before its steps are recorded:
+  - *open
+  - {op: faults, Record: [drop, drop, drop]}
+  - *current
+  - {<<: *think, fails: down, expect: {outcome: failed, ran: {decided: false}}}
+  - *unsigned
+  - {op: history, expect: [{step_type: STEP_TYPE_TASK_START}, {output: {status: failed}}, {}]}

@@ -105,7 +105,10 @@ class Relay(grpc.GenericRpcHandler):
                 over.wait()
             if fault not in ("drop", "hang"):
                 token = [("authorization", headers["authorization"])]
-                reply = self.channel.unary_unary(details.method)(request, metadata=token)
+                try:
+                    reply = self.channel.unary_unary(details.method)(request, metadata=token)
+                except grpc.RpcError as refusal:
+                    context.abort(refusal.code(), refusal.details())
             if isinstance(fault, str):
                 context.abort(grpc.StatusCode.UNAVAILABLE, "lost on the way")
             return EvaluateResponse(result=fault).SerializeToString() if fault else reply
