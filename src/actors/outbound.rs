@@ -6,7 +6,10 @@ use reqwest::redirect::{Action, Attempt, Policy};
 use reqwest::{Client, Method, RequestBuilder, StatusCode, Url};
 use url::Origin;
 
+use crate::privacy::MASK;
+
 pub(crate) const MAX_REDIRECTS: usize = 5;
+const CLIENT: &str = concat!("pathwarden/", env!("CARGO_PKG_VERSION"));
 
 #[derive(Clone)]
 pub(crate) struct Outbound {
@@ -24,10 +27,8 @@ impl Outbound {
         api_url: Option<&Url>,
         timeout: Duration,
     ) -> reqwest::Result<Self> {
-        let builder = || {
-            let user_agent = concat!("pathwarden/", env!("CARGO_PKG_VERSION"));
-            Client::builder().timeout(timeout).user_agent(user_agent).redirect(Policy::custom(redirect))
-        };
+        let builder =
+            || Client::builder().timeout(timeout).user_agent(CLIENT).redirect(Policy::custom(redirect));
         // A machine with no root certificates can still decide, and still use plain HTTP.
         let client = builder().build().or_else(|error| {
             tracing::warn!("no https:// address can be reached: {}", describe(error));
@@ -36,19 +37,32 @@ impl Outbound {
         Ok(Self { client, instance_id, api_key, key_origin: api_url.map(Url::origin) })
     }
 
-    /// A request as the platform expects it: with the instance id and, where it may go, the API key.
-    pub fn request(&self, method: Method, url: &Url) -> RequestBuilder {
-        let mut request =
-            self.client.request(method, url.clone()).header("X-Kyvvu-Instance-Id", &self.instance_id);
-        if !url.query_pairs().any(|(name, value)| name == "instance" && value == self.instance_id) {
-            request = request.query(&[("instance", &self.instance_id)]);
+    /// A request with the instance id and, where it may go, the API key. `is_for_platform` says that `url` is
+    /// a route of a platform, even if it is not at the origin of `--api-url`.
+    pub fn request(&self, method: Method, url: Url, is_for_platform: bool) -> RequestBuilder {
+        let is_at_platform = self.key_origin.as_ref().map(|origin| *origin == url.origin());
+        let mut request = self.client.request(method, url).header("X-Kyvvu-Instance-Id", &self.instance_id);
+        if is_for_platform || is_at_platform == Some(true) {
+            request = request.header("X-Kyvvu-Policy-Schema", "1").header("X-Kyvvu-Client", CLIENT);
         }
         match &self.api_key {
-            Some(key) if self.key_origin.as_ref().is_none_or(|origin| *origin == url.origin()) => {
-                request.bearer_auth(key)
-            }
+            Some(key) if is_at_platform != Some(false) => request.bearer_auth(key),
             _ => request,
         }
+    }
+
+    /// `url` with the instance id in its query.
+    pub fn with_instance(&self, url: &Url) -> Url {
+        let mut url = url.clone();
+        if !url.query_pairs().any(|(name, value)| name == "instance" && value == self.instance_id) {
+            url.query_pairs_mut().append_pair("instance", &self.instance_id);
+        }
+        url
+    }
+
+    /// For quoting an answer, which may repeat the request.
+    pub fn mask_key(&self, text: &str) -> String {
+        self.api_key.as_ref().map_or_else(|| text.into(), |key| text.replace(key, MASK))
     }
 }
 

@@ -21,6 +21,8 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     args.service.telemetry.start_logging()?;
+    args.service.unsupported.refuse()?;
+    service::unsupported::warn_of_unknown_variables();
     let runtime = tokio::runtime::Runtime::new()?;
     let served = runtime.block_on(serve(args));
     // A read that hangs on a blocking thread must not keep the process alive.

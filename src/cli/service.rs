@@ -4,6 +4,7 @@ mod agents;
 mod platform;
 pub(super) mod shutdown;
 mod sweeping;
+pub(super) mod unsupported;
 
 use std::sync::Arc;
 
@@ -44,6 +45,8 @@ pub(super) struct Args {
     pub deciding: deciding::Args,
     #[command(flatten)]
     pub shutdown: shutdown::Args,
+    #[command(flatten)]
+    pub unsupported: unsupported::Args,
 }
 
 impl Args {
@@ -94,7 +97,7 @@ pub(super) async fn start(args: &Args, host: Host, background: &Background) -> a
     let first_load = args.platform.plan(&args.policies, host.watch, wiring.outbound.clone())?.load().await?;
     let store = args.store.open(&settings.limits, background, args.sweeping.task_max_age()).await?;
     args.telemetry.start(&mut wiring)?;
-    args.sinks.start(&mut wiring)?;
+    args.sinks.start(args.platform.url_in_use()?.as_ref(), &mut settings, &mut wiring)?;
     args.audit.start(&configured, &settings, &mut wiring)?;
     let start_approvals = args.approvals.start(&mut settings, &mut wiring)?;
 

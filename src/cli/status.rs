@@ -13,7 +13,9 @@ use tonic_health::pb::health_client::HealthClient;
 use super::remote::Credentials;
 use crate::front::grpc::client::Connection;
 use crate::front::grpc::pb;
+use crate::model::Named;
 use crate::model::json::printable;
+use crate::policy::FailMode;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -88,10 +90,17 @@ impl Report {
             Some(Ok(status)) => status,
         };
         if status.enforcing_nothing {
-            lines.push("ENFORCING NOTHING: no policy is in force, and every step is allowed".into());
+            lines.push(
+                "ENFORCING NOTHING: no policy is in force, and fail mode open allows every step".into(),
+            );
         }
         lines.push(format!("policies:  {} (version {})", status.policy_count, status.policy_set_version));
         lines.push(format!("fail mode: {}", status.fail_mode));
+        if FailMode::parse(&status.fail_mode) == Some(FailMode::Open) {
+            lines.push(
+                "           (unless it was chosen, steps in Kyvvu's current dialect get closed)".into(),
+            );
+        }
         lines.push(format!("instance:  {}", status.instance_id));
         for source in &status.sources {
             let state = time(source.last_success).map_or("never loaded".into(), |time| {

@@ -18,7 +18,7 @@ use crate::suite::{Suite, junit, runner};
 /// A variable that is meant for the service must not replace the policies that a suite names.
 fn without_policy_variables(arg: clap::Arg) -> clap::Arg {
     let names_policies =
-        ["policies", "pack", "shadow", "inventory", "config"].contains(&arg.get_id().as_str());
+        ["policies", "policy_file", "pack", "shadow", "inventory", "config"].contains(&arg.get_id().as_str());
     if names_policies { arg.env(None) } else { arg }
 }
 

@@ -16,11 +16,13 @@ use crate::policy::{Format, LoadError, Loader, Policies};
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Policy files, directories or URLs; an inventory; or an openagentpolicy.yaml, with all that it names
-    #[arg(required_unless_present_any = ["policy", "config", "inventory"], value_name = "PATH")]
+    #[arg(required_unless_present_any = ["policy", "policy_file", "config", "inventory"], value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// The same as a PATH
     #[arg(short, long, alias = "policies", value_name = "PATH")]
     policy: Vec<PathBuf>,
+    #[command(flatten)]
+    manifests: policies::ManifestArgs,
     /// Also exit with 1 on a warning
     #[arg(long)]
     strict: bool,
@@ -81,7 +83,8 @@ impl Report {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let paths: Vec<_> = args.paths.iter().chain(&args.policy).cloned().collect();
+    let paths: Vec<_> =
+        args.paths.iter().chain(&args.policy).cloned().chain(args.manifests.paths()).collect();
     let (mut out, mut failed) = (io::stdout().lock(), false);
     for report in check(&args.setting.sources(), &paths)? {
         failed |= !report.valid || (args.strict && !report.warnings.is_empty());

@@ -16,7 +16,7 @@ pub(crate) struct Args {
     #[command(flatten)]
     config: ConfigArgs,
     /// A policy file or directory; repeatable [default: ~/.kvlar/policy.yaml]
-    #[arg(long, alias = "policies", value_name = "PATH")]
+    #[arg(long, aliases = ["policies", "policy-file"], value_name = "PATH")]
     policy: Vec<PathBuf>,
     /// A built-in set of policies; repeatable
     #[arg(long, value_name = "NAME")]

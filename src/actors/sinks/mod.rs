@@ -3,18 +3,22 @@
 //! An observer puts a [`Message`] on a bounded [`Queue`]. The sink's [`Sender`] redacts it, keeps
 //! it in the spool if there is one, and sends it to the [`Target`] until that takes it.
 
+mod encoder;
+mod file;
 mod message;
 mod meters;
 mod queue;
 mod retry;
 mod sender;
+mod shape;
 mod spool;
 mod target;
 
 use std::sync::Arc;
 
+use encoder::Encoder;
+pub(crate) use encoder::Payloads;
 use message::Message;
-pub(crate) use message::{Encoder, Payloads};
 use meters::Meters;
 use queue::Queue;
 pub(crate) use queue::QueueLimits;
@@ -23,39 +27,54 @@ pub(crate) use spool::SpoolDirectory;
 pub(crate) use target::Target;
 
 use super::Background;
+use super::scrubber::Scrubber;
 use super::telemetry::Metrics;
 use crate::decider::{Call, Event, Observer, Subject};
-use crate::model::{Action, EvalResult};
+use crate::model::{Action, Dialect, EvalResult};
+
+/// Where a sink sends, and in which dialect it writes steps of either.
+pub(crate) struct Destination {
+    pub target: Target,
+    pub dialect: Dialect,
+}
 
 /// What the two sinks have in common.
 pub(crate) struct Sinks<'a> {
     pub background: &'a Background,
     pub metrics: &'a Metrics,
-    pub encoder: Encoder,
+    pub scrubber: Arc<Scrubber>,
+    pub payloads: Payloads,
     pub limits: QueueLimits,
     pub spool: Option<Arc<SpoolDirectory>>,
 }
 
 impl Sinks<'_> {
-    pub fn incidents(&self, target: Target) -> anyhow::Result<Arc<dyn Observer>> {
-        Ok(Arc::new(Incidents(self.start("incidents", target)?)))
+    pub fn incidents(&self, to: Destination) -> anyhow::Result<Arc<dyn Observer>> {
+        Ok(Arc::new(Incidents { dialect: to.dialect, queue: self.start("incidents", to)? }))
     }
 
-    pub fn steps(&self, target: Target, of_swept_tasks: bool) -> anyhow::Result<Arc<dyn Observer>> {
-        Ok(Arc::new(StepLog { queue: self.start("steps", target)?, of_swept_tasks }))
+    pub fn steps(&self, to: Destination, of_swept_tasks: bool) -> anyhow::Result<Arc<dyn Observer>> {
+        Ok(Arc::new(StepLog { queue: self.start("steps", to)?, of_swept_tasks }))
     }
 
-    fn start(&self, name: &'static str, target: Target) -> anyhow::Result<Queue> {
+    fn start(
+        &self,
+        name: &'static str,
+        Destination { target, dialect }: Destination,
+    ) -> anyhow::Result<Queue> {
         let meters = Arc::new(Meters::new(name, self.metrics));
         let spool = self.spool.as_ref().map(|directory| directory.spool(&meters)).transpose()?;
         let (queue, inbox) = Queue::new(self.limits, Arc::clone(&meters));
-        let encoder = self.encoder.clone();
+        let encoder = Encoder { scrubber: Arc::clone(&self.scrubber), payloads: self.payloads, dialect };
         self.background.spawn(|stop| Sender { target, encoder, spool, meters, stop }.run(inbox));
         Ok(queue)
     }
 }
 
-struct Incidents(Queue);
+struct Incidents {
+    queue: Queue,
+    dialect: Dialect,
+}
 
 fn is_incident(call: &Call, result: &EvalResult) -> bool {
     // An approval that is still pending, or denied, had its incident when it was first asked for.
@@ -76,7 +95,8 @@ impl Observer for Incidents {
         if is_incident(call, result) {
             let agent = step.map_or(context.agent_id.as_deref().unwrap_or_default(), |step| &step.agent_id);
             let task = step.map(|step| step.task_id.as_str());
-            self.0.push(agent, task, || Message::incident(set, agent, step, result, call.now));
+            self.queue
+                .push(agent, task, || Message::incident(self.dialect, set, agent, step, result, call.now));
         }
     }
 }

@@ -24,7 +24,8 @@ const WAIT_WHILE_STOPPING: Duration = Duration::from_millis(250);
 const BATCH: usize = 256;
 
 type Messages = UnboundedReceiver<(Message, Permit)>;
-type Held = VecDeque<(Payload, Permit)>;
+/// The batches of one task share its permit.
+type Held = VecDeque<(Payload, Arc<Permit>)>;
 
 pub(super) struct Sender {
     pub target: Target,
@@ -115,7 +116,7 @@ impl Sender {
 
     async fn hold(&self, (message, permit): (Message, Permit), held: &mut Held) {
         match self.encoder.encode(message).await {
-            Ok(payload) => held.push_back((payload, permit)),
+            Ok(payloads) => held.extend(payloads.into_iter().zip(std::iter::repeat(Arc::new(permit)))),
             Err(error) => {
                 self.meters.damaged.inc();
                 tracing::error!(sink = self.meters.sink, "dropped a message: {error:#}");

@@ -1,5 +1,8 @@
 //! Fetches one whole set of policies from the platform, or nothing.
 
+use std::collections::HashSet;
+use std::time::Duration;
+
 use anyhow::{Context, anyhow, bail, ensure};
 use hmac::{Hmac, KeyInit, Mac};
 use reqwest::header::LOCATION;
@@ -9,9 +12,11 @@ use sha2::Sha256;
 
 use super::Platform;
 use crate::actors::outbound::{MAX_REDIRECTS, describe};
+use crate::model::json::{self, excerpt};
 use crate::policy::FileLimits;
 
 const PAGE: usize = 1_000;
+const MAX_REFUSAL_BYTES: usize = 64 << 10;
 const SIGNATURE: &str = "X-Kyvvu-Policy-Signature";
 
 /// HMAC-SHA256 in hex. It has no `Debug`, so that its secret cannot be logged.
@@ -34,15 +39,16 @@ impl Signer {
     }
 }
 
-/// No error quotes the platform's answer or a URL, either of which may hold a secret.
+/// No error quotes a URL or the platform's answer, either of which may hold a secret, but see [`demands`].
 pub(super) async fn set(
     platform: &Platform,
     agent_key: &str,
+    ttl: Duration,
     limits: FileLimits,
 ) -> anyhow::Result<Vec<Value>> {
     let (mut policies, mut room) = (Vec::new(), limits.bytes);
     loop {
-        let response = get(platform, page_url(&platform.url, agent_key, policies.len())).await?;
+        let response = get(platform, page_url(&platform.url, agent_key, ttl, policies.len())).await?;
         let signature = response.headers().get(SIGNATURE).cloned();
         let body = read_body(response, room).await?.with_context(|| {
             format!("the set is past the limit of {} bytes (--max-policy-file-bytes)", limits.bytes)
@@ -59,6 +65,9 @@ pub(super) async fn set(
             ensure!(page.len() > PAGE, "the platform ignores `skip`, so the set may be cut short");
             return Ok(policies);
         }
+        // The set has changed between two requests, so a policy may have been passed over as well.
+        let known: HashSet<_> = ids(&policies).collect();
+        ensure!(!ids(&page).any(|id| known.contains(&id)), "a policy's `id` repeats across the set's pages");
         let is_last = page.len() < PAGE;
         policies.extend(page);
         if policies.len() > limits.policies {
@@ -70,11 +79,20 @@ pub(super) async fn set(
     }
 }
 
-fn page_url(base: &Url, agent_key: &str, skip: usize) -> Url {
+fn ids(policies: &[Value]) -> impl Iterator<Item = String> {
+    policies.iter().filter_map(|policy| given(policy.get("id"))).map(|id| json::text(id).into_owned())
+}
+
+fn given(value: Option<&Value>) -> Option<&Value> {
+    value.filter(|value| !value.is_null())
+}
+
+fn page_url(base: &Url, agent_key: &str, ttl: Duration, skip: usize) -> Url {
     let mut url = base.clone();
     url.set_path(&format!("{}/api/v1/policies", base.path().trim_end_matches('/')));
     url.query_pairs_mut()
         .extend_pairs([("agent_key", agent_key), ("enabled", "true"), ("limit", &PAGE.to_string())])
+        .append_pair("policy_ttl", &ttl.as_secs_f64().ceil().to_string())
         .extend_pairs((skip > 0).then(|| ("skip", skip.to_string())));
     url
 }
@@ -82,8 +100,8 @@ fn page_url(base: &Url, agent_key: &str, skip: usize) -> Url {
 /// Each redirect is a new request, so the API key goes with it only to the platform's own origin.
 async fn get(platform: &Platform, mut url: Url) -> anyhow::Result<Response> {
     for _ in 0..=MAX_REDIRECTS {
-        let sent =
-            platform.outbound.request(Method::GET, &url).header("Accept", "application/json").send().await;
+        let request = platform.outbound.request(Method::GET, platform.outbound.with_instance(&url), true);
+        let sent = request.header("Accept", "application/json").send().await;
         let response =
             sent.map_err(|error| anyhow!("the platform cannot be reached: {}", describe(error)))?;
         let location =
@@ -100,10 +118,26 @@ async fn get(platform: &Platform, mut url: Url) -> anyhow::Result<Response> {
             (status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN), _) => {
                 bail!("the platform answered {status}; check KV_API_KEY")
             }
+            (status @ StatusCode::UPGRADE_REQUIRED, _) => {
+                let demands = demands(platform, response).await;
+                bail!("the platform answered {status}: this client is too old for it{demands}")
+            }
             (status, _) => bail!("the platform answered {status}"),
         }
     }
     bail!("the platform redirects more than {MAX_REDIRECTS} times")
+}
+
+/// What a 426 asks for, as far as its body says.
+async fn demands(platform: &Platform, response: Response) -> String {
+    let body = read_body(response, MAX_REFUSAL_BYTES).await.ok().flatten().unwrap_or_default();
+    let body: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let quote = |key| {
+        // FastAPI puts all that an error says under `detail`.
+        let value = given(body.get("detail").and_then(|detail| detail.get(key))).or(given(body.get(key)))?;
+        Some(format!("; {key}: {}", excerpt(&platform.outbound.mask_key(&json::text(value)))))
+    };
+    ["detail", "min_engine_version", "min_policy_schema"].into_iter().filter_map(quote).collect()
 }
 
 /// `None` if the body is longer than `room`.

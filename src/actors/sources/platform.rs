@@ -89,7 +89,8 @@ impl PlatformFeed {
 
     /// Says whether the policies differ from those in force.
     async fn fetch(&mut self) -> anyhow::Result<bool> {
-        let written = fetch::set(&self.platform, &self.key, self.loader.limits).await?;
+        let written = fetch::set(&self.platform, &self.key, self.source.ttl, self.loader.limits).await?;
+        self.source.answered_with = Some(written.len());
         // Most fetches bring the same again.
         let changed = !self.in_force.as_ref().is_some_and(|set| set.came_from(&written));
         if changed {

@@ -27,12 +27,16 @@ pub(super) fn sum(feeds: &[Vec<Source>], fail_mode: Option<FailMode>) -> PolicyS
 
 fn announce(set: &PolicySet) {
     tracing::info!(count = set.policies.len(), version = &*set.version, "policies are loaded");
-    match set.fail_mode(Dialect::Earlier) {
+    match set.chosen_fail_mode {
         _ if set.enforces_anything() => {}
-        FailMode::Open => tracing::error!(
+        None => tracing::error!(
+            "enforcing nothing: no policy is in force and no fail mode is chosen, so every step is allowed, \
+             except that one in Kyvvu's current dialect is blocked"
+        ),
+        Some(FailMode::Open) => tracing::error!(
             "enforcing nothing: no policy is in force and the fail mode is open, so every step is allowed"
         ),
-        FailMode::Closed => {
+        Some(FailMode::Closed) => {
             tracing::error!("no policy is in force and the fail mode is closed, so every step is blocked")
         }
     }
@@ -64,9 +68,12 @@ impl Publisher {
     }
 
     fn warn_of_unloaded(&self, sources: &[Source]) {
-        let consequence = match self.decider.policies().fail_mode(Dialect::Earlier) {
-            FailMode::Open => "open, so steps are judged without it",
-            FailMode::Closed => "closed, so the steps that it is meant for are blocked",
+        let consequence = match self.decider.policies().chosen_fail_mode {
+            None => {
+                "not chosen, so steps are judged without it, except that those in Kyvvu's current dialect are blocked"
+            }
+            Some(FailMode::Open) => "open, so steps are judged without it",
+            Some(FailMode::Closed) => "closed, so the steps that it is meant for are blocked",
         };
         for source in sources.iter().filter(|source| source.policies.is_none() && !source.shadow) {
             tracing::error!(

@@ -21,6 +21,8 @@ pub(super) struct Source {
     pub ttl: Duration,
     /// `None` until it has loaded.
     pub policies: Option<Arc<Policies>>,
+    /// How many entries the platform's last whole answer had, whether or not they loaded.
+    pub answered_with: Option<usize>,
     pub last_success: Option<Time>,
     pub last_attempt: Option<Time>,
     /// Only for what comes over the network.
@@ -64,6 +66,12 @@ impl Source {
     pub fn is_stale(&self) -> bool {
         let is_past_ttl = |loaded: Time| (Utc::now() - loaded).to_std().unwrap_or_default() >= self.ttl;
         self.error.is_some() && self.last_success.is_some_and(is_past_ttl)
+    }
+
+    /// How many policies it holds, with those that are disabled or rejected.
+    pub fn offered(&self) -> usize {
+        let held = self.policies.as_ref().map(|held| held.listings().count() + held.rejected().count());
+        self.answered_with.or(held).unwrap_or(0)
     }
 
     /// What it adds to the set.

@@ -5,15 +5,40 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::source::Source;
-use crate::model::Dialect;
-use crate::model::{Object, Time};
+use crate::model::{Dialect, Object, Time};
 use crate::policy::{FailMode, PolicySet};
 
 /// With several sources, `source` is the first of these that is in use.
 const KINDS: [&str; 5] = ["disk_cache", "api", "file", "url", "pack"];
 
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LoadState {
+    Enforcing,
+    /// Policies are in force, and a source's last load failed.
+    StaleCache,
+    /// Every source answered, and none has a policy to enforce.
+    NoneConfigured,
+    Unavailable,
+}
+
+impl LoadState {
+    fn of(sources: &[&Source], set: &PolicySet) -> Self {
+        let has_failed = sources.iter().any(|source| source.error.is_some() && !source.shadow);
+        match (set.enforces_anything(), has_failed) {
+            (true, false) => Self::Enforcing,
+            (true, true) => Self::StaleCache,
+            (false, false) if set.policies.rejected().next().is_none() => Self::NoneConfigured,
+            (false, _) => Self::Unavailable,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct PolicyStatus {
+    pub load_state: LoadState,
+    pub governed: bool,
+    pub policies_offered: usize,
     pub loaded: bool,
     pub stale: bool,
     pub source: &'static str,
@@ -27,7 +52,9 @@ pub(crate) struct PolicyStatus {
     pub ttl_remaining_seconds: f64,
     pub policy_set_version: String,
     pub instance_id: String,
+    /// For steps of the earlier dialect, as is `enforcing_nothing`.
     pub fail_mode: FailMode,
+    pub current_dialect_fail_mode: FailMode,
     pub enforcing_nothing: bool,
     pub sources: Vec<SourceStatus>,
     pub rejected: Vec<Rejected>,
@@ -80,6 +107,9 @@ impl PolicyStatus {
             error: error.into(),
         });
         Self {
+            load_state: LoadState::of(sources, set),
+            governed: set.enforces_anything(),
+            policies_offered: sources.iter().map(|source| source.offered()).sum(),
             loaded: in_use().next().is_some(),
             stale: sources.iter().any(|source| source.is_stale()),
             source: KINDS
@@ -96,6 +126,7 @@ impl PolicyStatus {
             policy_set_version: set.version.to_string(),
             instance_id: instance_id.into(),
             fail_mode: set.fail_mode(Dialect::Earlier),
+            current_dialect_fail_mode: set.fail_mode(Dialect::Current),
             enforcing_nothing: set.fail_mode(Dialect::Earlier) == FailMode::Open && !set.enforces_anything(),
             sources: sources.iter().map(|source| SourceStatus::of(source)).collect(),
             rejected: rejected.collect(),

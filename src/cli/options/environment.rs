@@ -9,6 +9,9 @@ use clap::{Arg, Command};
 /// About 31 years, which any clock can add.
 const MAX_SECONDS: f64 = 1e9;
 
+/// An empty one of these switches its sink off.
+const OFF_IF_EMPTY: [&str; 3] = ["KV_LOG_ENDPOINT", "KV_LOG_LOCATION", "KV_INCIDENT_LOCATION"];
+
 /// Parses the command line. Call it before any thread is started: it sets process variables.
 pub(crate) fn parse<T: clap::Parser>() -> anyhow::Result<T> {
     // The proxy's flag, for a working directory in which the agent itself can write.
@@ -22,8 +25,8 @@ pub(crate) fn parse<T: clap::Parser>() -> anyhow::Result<T> {
 
 /// Templates and compose files leave variables empty, and mean by it that they are not set.
 fn is_set(variable: &OsStr) -> bool {
-    // The one exception: an empty log endpoint switches the step log off.
-    std::env::var_os(variable).is_some_and(|value| !value.is_empty() || variable == "KV_LOG_ENDPOINT")
+    std::env::var_os(variable)
+        .is_some_and(|value| !value.is_empty() || OFF_IF_EMPTY.iter().any(|name| variable == *name))
 }
 
 /// Makes `--help` show no variable's value, and makes empty variables count as unset.

@@ -6,6 +6,7 @@ pub(super) mod audit;
 pub(super) mod deciding;
 pub(super) mod environment;
 pub(super) mod envoy;
+mod location;
 pub(super) mod policies;
 pub(super) mod privacy;
 pub(super) mod sinks;

@@ -40,6 +40,21 @@ impl LoaderArgs {
     }
 }
 
+/// Kyvvu's setting for policy files.
+#[derive(Clone, Default, clap::Args)]
+#[group(skip)]
+pub(crate) struct ManifestArgs {
+    /// More policy files, with commas between them; repeatable
+    #[arg(long, env = "KV_POLICY_FILE", value_name = "PATH", value_delimiter = ',', hide_env_values = true)]
+    policy_file: Vec<String>,
+}
+
+impl ManifestArgs {
+    pub fn paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.policy_file.iter().map(|path| path.trim()).filter(|path| !path.is_empty()).map(PathBuf::from)
+    }
+}
+
 #[derive(Clone, clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Policies")]
@@ -54,6 +69,8 @@ pub(crate) struct Args {
         hide_env_values = true
     )]
     pub policies: Vec<PathBuf>,
+    #[command(flatten)]
+    pub manifests: ManifestArgs,
     /// A built-in set of policies; repeatable
     #[arg(long, env = "PATHWARDEN_PACKS", value_name = "NAME", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(packs::names_with_templates()))]
@@ -81,6 +98,7 @@ impl Args {
     /// Whether no source is named, so that the default pack stands in.
     pub fn is_empty(&self) -> bool {
         self.policies.is_empty()
+            && self.manifests.paths().next().is_none()
             && self.pack.is_empty()
             && self.read_config().is_ok_and(|config| config.policies.is_none())
     }
@@ -101,7 +119,13 @@ impl Args {
         });
         Ok(Selection {
             loader: Loader { tool_settings: config.settings, ..self.loader.loader() },
-            paths: self.policies.iter().cloned().chain(config.policies.map(locate)).collect(),
+            paths: self
+                .policies
+                .iter()
+                .cloned()
+                .chain(self.manifests.paths())
+                .chain(config.policies.map(locate))
+                .collect(),
             packs,
             shadows: self.shadow.clone(),
             inventory: self.inventory.clone().or(config.inventory.map(locate)),
@@ -156,7 +180,15 @@ impl SettingArgs {
     /// These settings, with no source but the configuration's.
     pub fn sources(&self) -> Args {
         let (inventory, config, loader) = (self.inventory.clone(), self.config.clone(), self.loader.clone());
-        Args { policies: Vec::new(), pack: Vec::new(), shadow: Vec::new(), inventory, config, loader }
+        Args {
+            policies: Vec::new(),
+            manifests: ManifestArgs::default(),
+            pack: Vec::new(),
+            shadow: Vec::new(),
+            inventory,
+            config,
+            loader,
+        }
     }
 }
 

@@ -3,16 +3,17 @@
 use std::io;
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
 use url::Url;
 
 use super::Wiring;
 use super::deciding::positive;
-use crate::actors::sinks::{Encoder, Payloads, QueueLimits, Sinks, SpoolDirectory, Target};
-
-const STDOUT: &str = "stdout";
+use super::location::{self, Format, INCIDENT_ROUTE, LOG_ROUTE, Location};
+use crate::actors::sinks::{Destination, Payloads, QueueLimits, Sinks, SpoolDirectory, Target};
+use crate::decider::Settings;
+use crate::model::Dialect;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -24,6 +25,18 @@ pub(crate) struct Args {
     /// Where to send the steps of each ended task: a URL, `stdout`, or empty for nowhere [default: stdout]
     #[arg(long, env = "KV_LOG_ENDPOINT", value_name = "URL", hide_env_values = true)]
     log_endpoint: Option<String>,
+    /// In place of --log-endpoint, in Kyvvu's current dialect: a URL, a file, `stdout`, `auto` or `none`
+    #[arg(long, env = "KV_LOG_LOCATION", value_name = "PLACE", hide_env_values = true)]
+    log_location: Option<String>,
+    /// `kv` adds the platform's route to that URL, and any other word leaves it as it is [default: kv]
+    #[arg(long, env = "KV_LOG_FORMAT", value_name = "WORD", value_parser = location::format)]
+    log_location_format: Option<Format>,
+    /// In place of --incident-endpoint, in Kyvvu's current dialect [default: as --log-location]
+    #[arg(long, env = "KV_INCIDENT_LOCATION", value_name = "PLACE", hide_env_values = true)]
+    incident_location: Option<String>,
+    /// The same as --log-location-format, for incidents [default: as that]
+    #[arg(long, env = "KV_INCIDENT_FORMAT", value_name = "WORD", value_parser = location::format)]
+    incident_location_format: Option<Format>,
     /// What the step log shows of inputs and outputs: full or metadata_only
     #[arg(long, env = "KV_LOG_PAYLOADS", default_value = "full", value_name = "MODE")]
     log_payloads: Payloads,
@@ -45,13 +58,21 @@ pub(crate) struct Args {
     sink_queue_bytes: usize,
 }
 
+const LOG_LOCATION: &str = "--log-location or KV_LOG_LOCATION";
+const LOG_ENDPOINT: &str = "--log-endpoint or KV_LOG_ENDPOINT";
+const INCIDENT_LOCATION: &str = "--incident-location or KV_INCIDENT_LOCATION";
+const INCIDENT_ENDPOINT: &str = "--incident-endpoint or KV_INCIDENT_ENDPOINT";
+
 impl Args {
-    pub fn start(&self, wiring: &mut Wiring) -> anyhow::Result<()> {
-        let incidents = target(self.incident_endpoint.as_deref().unwrap_or_default(), wiring)
-            .context("--incident-endpoint or KV_INCIDENT_ENDPOINT")?;
-        let by_default = if wiring.stdout_is_taken { "" } else { STDOUT };
-        let steps = target(self.log_endpoint.as_deref().unwrap_or(by_default), wiring)
-            .context("--log-endpoint or KV_LOG_ENDPOINT")?;
+    /// `platform` is the one that policies are fetched from, if any are.
+    pub fn start(
+        &self,
+        platform: Option<&Url>,
+        settings: &mut Settings,
+        wiring: &mut Wiring,
+    ) -> anyhow::Result<()> {
+        let (steps, incidents) = (self.steps(platform, wiring)?, self.incidents(platform, wiring)?);
+        settings.keeps_verdicts = steps.as_ref().is_some_and(|to| to.dialect == Dialect::Current);
         let spool = self.spool_dir.as_ref().map(|path| {
             SpoolDirectory::open(path, self.spool_max_bytes as u64).with_context(|| {
                 format!("cannot use {} (--spool-dir or PATHWARDEN_SPOOL_DIR)", path.display())
@@ -60,30 +81,86 @@ impl Args {
         let sinks = Sinks {
             background: &wiring.background,
             metrics: &wiring.metrics,
-            encoder: Encoder { scrubber: wiring.scrubber.clone(), payloads: self.log_payloads },
+            scrubber: wiring.scrubber.clone(),
+            payloads: self.log_payloads,
             limits: QueueLimits { messages: self.sink_queue_size, bytes: self.sink_queue_bytes },
             spool: spool.transpose()?,
         };
-        wiring.observers.extend(incidents.map(|target| sinks.incidents(target)).transpose()?);
-        wiring
-            .observers
-            .extend(steps.map(|target| sinks.steps(target, self.sweep_flush_on_evict)).transpose()?);
+        wiring.observers.extend(incidents.map(|to| sinks.incidents(to)).transpose()?);
+        wiring.observers.extend(steps.map(|to| sinks.steps(to, self.sweep_flush_on_evict)).transpose()?);
         Ok(())
+    }
+
+    fn steps(&self, platform: Option<&Url>, wiring: &Wiring) -> anyhow::Result<Option<Destination>> {
+        let Some(text) = &self.log_location else {
+            let by_default = if wiring.stdout_is_taken { "" } else { "stdout" };
+            return at_endpoint(self.log_endpoint.as_deref().unwrap_or(by_default), wiring)
+                .context(LOG_ENDPOINT);
+        };
+        warn_if_displaced(self.log_endpoint.as_deref(), LOG_ENDPOINT, LOG_LOCATION);
+        Location::parse(text, platform)
+            .and_then(|location| at_location(location, self.log_location_format, LOG_ROUTE, wiring))
+            .context(LOG_LOCATION)
+    }
+
+    fn incidents(&self, platform: Option<&Url>, wiring: &Wiring) -> anyhow::Result<Option<Destination>> {
+        let location = match (&self.incident_location, &self.incident_endpoint, &self.log_location) {
+            (Some(text), endpoint, _) => {
+                warn_if_displaced(endpoint.as_deref(), INCIDENT_ENDPOINT, INCIDENT_LOCATION);
+                Location::parse(text, platform)
+            }
+            (None, Some(endpoint), _) => return at_endpoint(endpoint, wiring).context(INCIDENT_ENDPOINT),
+            (None, None, Some(log)) => Location::parse(log, platform).map(|log| log.without_route(LOG_ROUTE)),
+            (None, None, None) => return Ok(None),
+        };
+        let format = self.incident_location_format.or(self.log_location_format);
+        location
+            .and_then(|location| at_location(location, format, INCIDENT_ROUTE, wiring))
+            .context(INCIDENT_LOCATION)
+    }
+}
+
+fn warn_if_displaced(endpoint: Option<&str>, setting: &str, winner: &str) {
+    if endpoint.is_some_and(|endpoint| !endpoint.trim().is_empty()) {
+        tracing::warn!("{setting} is ignored, since {winner} is set");
     }
 }
 
 /// An error does not quote the endpoint: a webhook's URL is often its secret.
-fn target(endpoint: &str, wiring: &Wiring) -> anyhow::Result<Option<Target>> {
-    let endpoint = endpoint.trim();
-    if endpoint.is_empty() {
-        return Ok(None);
-    }
-    Ok(Some(match (endpoint.eq_ignore_ascii_case(STDOUT), Url::parse(endpoint)) {
-        (true, _) if wiring.stdout_is_taken => Target::lines(|| io::stderr().lock())?,
-        (true, _) => Target::lines(|| io::stdout().lock())?,
-        (_, Ok(url)) if matches!(url.scheme(), "http" | "https") => {
-            Target::http(wiring.outbound.clone(), url)
-        }
-        _ => bail!("give an http:// or https:// URL, `stdout`, or nothing"),
-    }))
+fn at_endpoint(endpoint: &str, wiring: &Wiring) -> anyhow::Result<Option<Destination>> {
+    let location = match endpoint.trim() {
+        "" => Location::Off,
+        text if text.eq_ignore_ascii_case("stdout") => Location::Stdout,
+        text => Location::Web(
+            location::web_url(text).context("give an http:// or https:// URL, `stdout`, or nothing")?,
+        ),
+    };
+    open(location, Format::Plain, Dialect::Earlier, wiring)
+}
+
+fn at_location(
+    location: Location,
+    format: Option<Format>,
+    route: &str,
+    wiring: &Wiring,
+) -> anyhow::Result<Option<Destination>> {
+    let format = format.unwrap_or_default();
+    let location = if format == Format::Platform { location.with_route(route) } else { location };
+    open(location, format, Dialect::Current, wiring)
+}
+
+fn open(
+    location: Location,
+    format: Format,
+    dialect: Dialect,
+    wiring: &Wiring,
+) -> anyhow::Result<Option<Destination>> {
+    let target = match location {
+        Location::Off => return Ok(None),
+        Location::Stdout if wiring.stdout_is_taken => Target::stream(|| io::stderr().lock())?,
+        Location::Stdout => Target::stream(|| io::stdout().lock())?,
+        Location::Web(url) => Target::http(wiring.outbound.clone(), url, format == Format::Platform),
+        Location::File(path) => Target::file(path).context("the file cannot be written")?,
+    };
+    Ok(Some(Destination { target, dialect }))
 }

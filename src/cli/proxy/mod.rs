@@ -79,6 +79,7 @@ pub(crate) fn run(mut args: Args) -> anyhow::Result<ExitCode> {
     let flags = std::env::args_os().skip_while(|word| word != "proxy").skip(1);
     let given = ignored::Given::by(flags)?;
     args.complete(&given)?;
+    service::unsupported::warn_of_unknown_variables();
     if args.server.is_some() {
         ignored::warn_of_variables();
     }
@@ -170,6 +171,7 @@ fn own_variables() -> Vec<OsString> {
 impl Args {
     /// Fills in what Kvlar's config file and defaults say, and refuses what would be ignored.
     fn complete(&mut self, given: &ignored::Given) -> anyhow::Result<()> {
+        self.service.unsupported.refuse()?;
         if self.server.is_some() {
             return self.leave_to_the_service(given);
         }

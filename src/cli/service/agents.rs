@@ -16,14 +16,17 @@ pub(super) struct Args {
     /// A YAML or JSON file that gives each agent id a context, which overrides the caller's
     #[arg(long, env = "PATHWARDEN_AGENTS", value_name = "FILE")]
     agents: Option<PathBuf>,
-    /// The context's `environment` where neither that file nor the caller gives one
-    #[arg(long, env = "KV_ENV", value_name = "NAME", default_value = "production")]
-    environment: String,
+    /// The context's `environment` where neither that file nor the caller gives one [default: KV_ENV, or production]
+    #[arg(long, env = "KV_ENVIRONMENT", value_name = "NAME")]
+    environment: Option<String>,
+    /// clap reads one variable for an argument, so the older name has one of its own.
+    #[arg(long, env = "KV_ENV", default_value = "production", hide = true)]
+    fallback_environment: String,
 }
 
 impl Args {
     pub fn apply(&self, settings: &mut Settings) -> anyhow::Result<()> {
-        settings.environment = Some(self.environment.clone());
+        settings.environment = Some(self.environment.as_ref().unwrap_or(&self.fallback_environment).clone());
         if let Some(path) = &self.agents {
             settings.agents = files::agents::load(path).context("--agents")?;
         }

@@ -36,7 +36,7 @@ pub(super) struct Args {
     /// How often policies are fetched again
     #[arg(long, env = "KV_POLICY_TTL_SECONDS", value_name = "N", default_value = "300", value_parser = seconds)]
     policy_ttl_seconds: Duration,
-    /// A step whose policies are not there is allowed if `open`, and blocked if `closed` [default: open; for the proxy, closed]
+    /// A step whose policies are not there is allowed if `open`, and blocked if `closed` [default: open, but closed for the proxy and for a step in Kyvvu's current dialect]
     #[arg(long, alias = "policy-fail-mode", env = "KV_POLICY_FAIL_MODE", value_name = "MODE")]
     #[arg(value_parser = |text: &str| text.trim().to_lowercase().parse::<FailMode>())]
     pub fail_mode: Option<FailMode>,
@@ -82,6 +82,11 @@ fn agent_key(text: &str) -> anyhow::Result<AgentKey> {
 impl Args {
     pub fn is_used(&self) -> bool {
         !self.agent_key.is_empty()
+    }
+
+    /// The platform that policies are fetched from, if any are.
+    pub fn url_in_use(&self) -> anyhow::Result<Option<Url>> {
+        self.is_used().then(|| self.url()).transpose()
     }
 
     fn url(&self) -> anyhow::Result<Url> {

@@ -28,7 +28,7 @@ async fn the_request_and_the_status_are_those_of_the_reference() {
     assert_eq!(asked.path, "/base/api/v1/policies");
     assert_eq!(
         json!(asked.query),
-        json!({"agent_key": "desk", "enabled": "true", "limit": "1000", "instance": instance})
+        json!({"agent_key": "desk", "enabled": "true", "limit": "1000", "policy_ttl": "300", "instance": instance})
     );
     assert_eq!(asked.headers["authorization"], format!("Bearer {API_KEY}"));
     assert_eq!(asked.headers["x-kyvvu-instance-id"], instance);

@@ -2,6 +2,8 @@
 
 mod agents;
 mod cache;
+mod current_platform;
+mod current_settings;
 mod fetch;
 #[cfg(unix)]
 mod lifecycle;

@@ -51,8 +51,11 @@ impl Endpoint {
             requests.push(Taken { uri, headers, body, status });
             (StatusCode::from_u16(status).unwrap(), [("location", "/login")])
         };
-        let routes =
-            axum::Router::new().route("/hook", axum::routing::post(take)).fallback(async || "log in");
+        let take = axum::routing::post(take);
+        let routes = axum::Router::new()
+            .route("/hook", take.clone())
+            .route("/hook/{*below}", take)
+            .fallback(async || "log in");
         let listener = self.socket.take().unwrap().listen(64).unwrap();
         tokio::spawn(async { axum::serve(listener, routes).await });
     }

@@ -1,8 +1,10 @@
 //! The incident sink and the step log, through a real service and a real endpoint.
 
 mod bodies;
+mod current;
 mod delivery;
 mod endpoint;
+mod locations;
 mod spool;
 mod tools;
 

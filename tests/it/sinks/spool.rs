@@ -5,9 +5,9 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::endpoint::Endpoint;
-use super::{QUEUED, block, dropped, numbered, serve};
-use crate::support::{Scratch, Server, eventually, json_lines, repository};
+use super::endpoint::{Endpoint, Taken};
+use super::{QUEUED, block, dropped, end_task, numbered, serve};
+use crate::support::{Scratch, Server, eventually, json_lines, repository, send};
 use crate::telemetry::{metric, metric_reaches};
 
 async fn serve_with_spool(disk: &Scratch, endpoint: &Endpoint, more: &[&str]) -> Server {
@@ -146,4 +146,46 @@ async fn a_spool_of_format_1_is_delivered() {
     assert_eq!(incidents.requests()[0].headers["idempotency-key"], "00000000-0000-4000-8000-000000000002");
     assert_eq!(logs.bodies(1).await[0]["steps"][0]["step_name"], json!("send"));
     assert_eq!(metric(&server, &dropped("damaged")).await, 2.0);
+}
+
+#[tokio::test]
+async fn a_spooled_body_keeps_the_headers_of_its_dialect() {
+    let marks = |endpoint: &Endpoint| -> Vec<_> {
+        let marks = |taken: Taken| {
+            let is_current = taken.body.to_string().contains(r#""kind""#);
+            assert_eq!(taken.headers.contains_key("x-kyvvu-wire-version"), is_current);
+            assert_eq!(taken.uri.query().is_none(), is_current);
+            is_current
+        };
+        endpoint.requests().into_iter().map(marks).collect()
+    };
+    let (disk, incidents, logs, down) = (Scratch::new(), Endpoint::up(), Endpoint::up(), Endpoint::down());
+    copy(&repository("tests/fixtures/spool-v1"), disk.path("spool").as_ref());
+    let start = async |flags: [&str; 4]| {
+        serve(&[&flags[..], &["--spool-dir", &disk.path("spool")]].concat(), &[]).await
+    };
+
+    let server = start(["--incident-location", &incidents.url, "--log-location", &logs.url]).await;
+    let is_empty = |path| fs::read_dir(disk.path(path)).unwrap().next().is_none();
+    eventually("all is sent", async || {
+        (is_empty("spool/incidents") && is_empty("spool/steps")).then_some(())
+    })
+    .await;
+    drop(server);
+    assert_eq!((marks(&incidents), marks(&logs)), (vec![false, false], vec![false]));
+
+    let server = start(["--incident-location", &down.url, "--log-location", &down.url]).await;
+    block(&server, &["t"]).await;
+    server.record(send()).await;
+    end_task(&server, "t").await;
+    for sink in ["incidents", "steps"] {
+        let failures = format!(r#"sink_failures_total{{sink="{sink}"}}"#);
+        eventually("an attempt has failed", async || (metric(&server, &failures).await > 0.0).then_some(()))
+            .await;
+    }
+    drop(server);
+
+    let _server = start(["--incident-endpoint", &incidents.url, "--log-endpoint", &logs.url]).await;
+    tokio::join!(incidents.bodies(3), logs.bodies(2));
+    assert_eq!((marks(&incidents), marks(&logs)), (vec![false, false, true], vec![false, true]));
 }

@@ -12,7 +12,7 @@ fn tool(name: &str, input: Value) -> Value {
     step("step.unknown", json!({"step_name": name, "input": input}))
 }
 
-async fn serve(policies: &str, endpoint: &Endpoint, flags: &[&str]) -> Server {
+pub async fn serve(policies: &str, endpoint: &Endpoint, flags: &[&str]) -> Server {
     let scratch = Scratch::new();
     scratch.write("policies.yaml", policies);
     scratch.write(

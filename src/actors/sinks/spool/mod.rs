@@ -3,7 +3,7 @@
 mod record;
 mod segments;
 
-use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,6 +15,7 @@ use segments::Segments;
 use tokio::sync::Notify;
 
 use super::Meters;
+use super::file::{self, create_private_directory};
 use super::message::Payload;
 
 const FORMAT: &str = "pathwarden spool 1";
@@ -29,20 +30,10 @@ pub(crate) struct SpoolDirectory {
     _lock: File,
 }
 
-/// Steps hold private data, so only the owner may read them.
 fn private_file() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    let mut options = file::private();
     options.read(true).write(true);
     options
-}
-
-fn create_private_directory(path: &Path) -> io::Result<()> {
-    let mut builder = DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path)
 }
 
 /// Makes the directory's entries durable, on systems that support it.

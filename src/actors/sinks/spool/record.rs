@@ -4,6 +4,7 @@ use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
 use super::Payload;
+use crate::actors::sinks::shape;
 
 const WAITING: u8 = b'+';
 /// Written over the mark. One byte cannot be half written.
@@ -28,6 +29,10 @@ pub(super) fn is_done(line: &[u8]) -> bool {
 pub(super) fn read(line: &Bytes) -> Option<Payload> {
     let mut words = line.strip_suffix(b"\n")?.splitn(4, |&byte| byte == b' ').skip(1);
     let (sum, id, body) = (words.next()?, words.next()?, words.next()?);
-    let payload = Payload { id: str::from_utf8(id).ok()?.into(), body: line.slice_ref(body) };
+    let payload = Payload {
+        id: str::from_utf8(id).ok()?.into(),
+        body: line.slice_ref(body),
+        dialect: shape::dialect_of(body),
+    };
     (sum == checksum(id, body).as_bytes()).then_some(payload)
 }

@@ -217,13 +217,18 @@ mod tests {
 
     use super::*;
     use crate::actors::telemetry::Metrics;
+    use crate::model::Dialect;
 
     fn open(directory: &Path, max_bytes: u64) -> Segments {
         Segments::open(directory, max_bytes, Arc::new(Meters::new("test", &Metrics::default()))).unwrap()
     }
 
     fn payload(number: usize) -> Payload {
-        Payload { id: format!("id{number}"), body: format!(r#"{{"n": {number}}}"#).into() }
+        Payload {
+            id: format!("id{number}"),
+            body: format!(r#"{{"n": {number}}}"#).into(),
+            dialect: Dialect::Earlier,
+        }
     }
 
     fn drain(segments: &mut Segments) -> Vec<Payload> {
