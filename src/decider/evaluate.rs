@@ -348,7 +348,9 @@ impl Decider {
         room: usize,
     ) -> Result<(Vec<Change>, Option<Box<Recording>>), Error> {
         let is_waiting = result.approval.as_ref().is_some_and(|asked| asked.state == ApprovalState::Pending);
-        if result.blocked && (is_waiting || !life_cycle::records_block(step, task)) {
+        // A full task admits no more steps, so there the reasons for a block matter more than its record.
+        let has_room = self.check_task_has_room(task.steps().len()).is_ok();
+        if result.blocked && (is_waiting || !has_room || !life_cycle::records_block(step, task)) {
             return Ok((Vec::new(), None));
         }
         let verdict = self.verdict_to_keep(set, result);

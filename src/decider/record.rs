@@ -10,7 +10,7 @@ use crate::engine::{Detail, Question};
 use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time, Unreported, json};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
-use crate::store::{AncestorState, Change, Reads, StoredStep, TaskState, View};
+use crate::store::{AncestorState, Change, Phase, Reads, StoredStep, TaskState, View};
 
 /// What became of a step that was recorded.
 #[derive(Debug, Clone, PartialEq)]
@@ -203,7 +203,10 @@ impl Decider {
                 let others = task.in_flight().iter().filter(|held| held.action_id != step.action_id);
                 abandoned.extend(others.map(|held| held.abandoned()));
             }
-            self.check_task_has_room(task.steps().len() + abandoned.len())?;
+            // A full task can still be closed, which happens only once.
+            if !life_cycle::abandons_steps(step) || task.phase() != Phase::Open {
+                self.check_task_has_room(task.steps().len())?;
+            }
             for (step, verdict) in abandoned.iter().map(|step| (step, None)).chain([(step, verdict)]) {
                 changes.push(self.append(call, set, Report { step, context, verdict }, task, room)?);
             }

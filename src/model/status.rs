@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Behavior, Object, json, named};
+use super::{Behavior, Object, TextForms, json, named};
 
 /// Set to true in `meta` when the output is a tool's own result, in which a `status` says nothing of the step.
 const DONE_KEY: &str = "pathwarden.done";
@@ -67,6 +67,10 @@ impl Behavior {
 
     fn as_unreported(&self, cause: Unreported) -> Self {
         let output = Object::from_iter([("status".into(), cause.to_string().into())]);
-        Self { output: Some(output), unreported: Some(cause), ..self.clone() }
+        let mut step = Self { output: Some(output), unreported: Some(cause), ..self.clone() };
+        if !self.text_forms.is_empty() {
+            step.text_forms.add(TextForms::OUTPUT);
+        }
+        step
     }
 }

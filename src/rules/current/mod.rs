@@ -80,7 +80,11 @@ pub(super) fn rules() -> Vec<RuleSpec> {
 
 fn renamed(mut rule: RuleSpec) -> RuleSpec {
     rule.params.retain(|param| !DROPPED.contains(&param.name.as_str()));
-    rule.params.iter_mut().for_each(|param| param.name = current_name(&param.name).into());
+    for param in &mut rule.params {
+        (param.name, param.description) =
+            (current_name(&param.name).into(), param.description.replace("type", "kind"));
+    }
+    rule.description = rule.description.replace("type", "kind");
     let example = rule.example.as_object().into_iter().flatten();
     let example = example.map(|(key, value)| (current_name(key), value.clone())).collect();
     rule.example(example)
@@ -102,6 +106,10 @@ fn changed(rule: RuleSpec) -> RuleSpec {
             .required("pattern", ParamKind::Text, "A pattern in the syntax of RE2."),
         "step_directly_preceded_by" => rule.described("The newest completed step has the required kind."),
         "step_requires_predecessor" => rule.described("Some completed step has the required kind."),
+        "step_preceded_by_without_intervening" | "step_requires_dedicated_predecessor" => {
+            let description = rule.description.replacen("A step", "A completed step", 1);
+            rule.described(&description)
+        }
         "step_requires_gate" => RuleSpec { build: Arc::new(lower::gate), ..rule }
             .described("Some completed `step.gate` has the wanted decision and kind.")
             .reads_its_fields_and(&["output.decision", "properties.kind"])

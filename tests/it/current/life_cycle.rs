@@ -119,3 +119,13 @@ async fn a_swept_task_is_blocked_as_expired() {
     eventually("the task is swept", async || server.stdout().contains("task.start").then_some(())).await;
     assert_eq!(violated(&server.evaluate(bare("step.model")).await), ["task_expired"]);
 }
+
+#[tokio::test]
+async fn a_full_task_still_explains_a_block_and_can_be_closed() {
+    let server = Server::with_policies(gated(), &["--max-task-steps", "2"]).await;
+    server.record(bare("task.start")).await;
+    server.record(bare("step.model")).await;
+    let blocked = server.evaluate(bare("step.exec")).await;
+    assert_eq!((violated(&blocked), &blocked["recorded_seq"]), (vec!["step_requires_gate"], &Value::Null));
+    assert_eq!(server.record(bare("task.end")).await["seq"], 3);
+}

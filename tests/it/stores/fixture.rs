@@ -4,6 +4,7 @@ use super::contract::{deploy, needs_approval};
 use super::fleet::{Backend, Fleet};
 use super::redis_server::Redis;
 use super::*;
+use crate::current::bare;
 use crate::support::{Scratch, repository, secret_read, send};
 
 fn copy(version: u32, name: &str, scratch: &Scratch, to: &str) {
@@ -90,6 +91,9 @@ async fn redis_keeps_format_1_until_it_needs_more() {
         fleet.expect(in_task(task, send()), TAINTED).await;
     }
     fleet.expect(in_task("tainted", send()), ALLOWED).await;
+
+    fleet.next().record(in_task("current", bare("task.start"))).await;
+    assert_eq!(fleet.redis().run::<String>(&["GET", "pathwarden:format"]), "3");
 }
 
 async fn has_its_marks_and_links(backend: Backend) {
@@ -112,4 +116,26 @@ async fn a_file_store_of_format_2_opens() {
 #[ignore = "needs redis-server; .ci/run runs it"]
 async fn a_redis_store_of_format_2_opens() {
     has_its_marks_and_links(redis_store_in(2).await).await;
+}
+
+async fn has_its_attempts_and_registrations(backend: Backend) {
+    let fleet = Fleet::start(backend, attempts::no_code(), &[("KV_SWEEP_ENABLED", "false")]).await;
+    fleet.expect(in_task("blocked", model()), ["step_not_after"]).await;
+    assert_eq!(fleet.next().record(in_task("blocked", bare("task.end"))).await["seq"], 4);
+    fleet.expect(in_task("abandoned", model()), ["step_not_after", "tainted_path_block"]).await;
+    let late = serde_json::json!({"step": in_task("abandoned", bare("step.model"))});
+    assert_eq!(fleet.next().post("/record", late).await.status, 409);
+    assert_eq!(history(fleet.next(), "abandoned").await[0].aag_version, "0.6");
+    fleet.expect(with(model(), serde_json::json!({"agent_id": "barred"})), attempts::BARRED).await;
+}
+
+#[tokio::test]
+async fn a_file_store_of_format_3_opens() {
+    has_its_attempts_and_registrations(file_store_in(3)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server; .ci/run runs it"]
+async fn a_redis_store_of_format_3_opens() {
+    has_its_attempts_and_registrations(redis_store_in(3).await).await;
 }

@@ -210,9 +210,9 @@ type PolicyStatus struct {
 	PolicySetVersion string `protobuf:"bytes,8,opt,name=policy_set_version,json=policySetVersion,proto3" json:"policy_set_version,omitempty"`
 	// Identifies this process.
 	InstanceId string `protobuf:"bytes,9,opt,name=instance_id,json=instanceId,proto3" json:"instance_id,omitempty"`
-	// `open` or `closed`.
+	// `open` or `closed`. If the operator chose neither, it is `open`, and `closed` for steps of the current dialect.
 	FailMode string `protobuf:"bytes,10,opt,name=fail_mode,json=failMode,proto3" json:"fail_mode,omitempty"`
-	// No policy is loaded and the fail mode is open, so every step is allowed.
+	// No policy is loaded and the fail mode is open, so every step that it holds for is allowed.
 	EnforcingNothing bool `protobuf:"varint,11,opt,name=enforcing_nothing,json=enforcingNothing,proto3" json:"enforcing_nothing,omitempty"`
 	// Each source by itself.
 	Sources []*SourceStatus `protobuf:"bytes,12,rep,name=sources,proto3" json:"sources,omitempty"`
@@ -636,14 +636,16 @@ type Policy struct {
 	Enabled bool `protobuf:"varint,7,opt,name=enabled,proto3" json:"enabled,omitempty"`
 	// The only agent that it applies to. Empty means all.
 	AgentId string `protobuf:"bytes,8,opt,name=agent_id,json=agentId,proto3" json:"agent_id,omitempty"`
-	// The only classification that it applies to. Empty means all.
+	// The only classification that it applies to or, in the current dialect, the lowest. Empty means all.
 	RiskClassification string `protobuf:"bytes,9,opt,name=risk_classification,json=riskClassification,proto3" json:"risk_classification,omitempty"`
 	// What it is for.
 	Description string `protobuf:"bytes,10,opt,name=description,proto3" json:"description,omitempty"`
 	// The file, pack or platform set that it came from.
 	Source string `protobuf:"bytes,11,opt,name=source,proto3" json:"source,omitempty"`
 	// It is evaluated and logged, and never enforced.
-	Shadow        bool `protobuf:"varint,12,opt,name=shadow,proto3" json:"shadow,omitempty"`
+	Shadow bool `protobuf:"varint,12,opt,name=shadow,proto3" json:"shadow,omitempty"`
+	// The dialect of its `rule_type` and `params`. A tool policy reads steps as the earlier one does.
+	Dialect       Dialect `protobuf:"varint,13,opt,name=dialect,proto3,enum=pathwarden.v1.Dialect" json:"dialect,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -760,6 +762,13 @@ func (x *Policy) GetShadow() bool {
 		return x.Shadow
 	}
 	return false
+}
+
+func (x *Policy) GetDialect() Dialect {
+	if x != nil {
+		return x.Dialect
+	}
+	return Dialect_DIALECT_UNSPECIFIED
 }
 
 // Asks for the rules.
@@ -1471,7 +1480,7 @@ var File_pathwarden_v1_admin_proto protoreflect.FileDescriptor
 
 const file_pathwarden_v1_admin_proto_rawDesc = "" +
 	"\n" +
-	"\x19pathwarden/v1/admin.proto\x12\rpathwarden.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1apathwarden/v1/result.proto\"\x18\n" +
+	"\x19pathwarden/v1/admin.proto\x12\rpathwarden.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cpathwarden/v1/behavior.proto\x1a\x1apathwarden/v1/result.proto\"\x18\n" +
 	"\x16GetPolicyStatusRequest\"N\n" +
 	"\x17GetPolicyStatusResponse\x123\n" +
 	"\x06status\x18\x01 \x01(\v2\x1b.pathwarden.v1.PolicyStatusR\x06status\"\x17\n" +
@@ -1511,7 +1520,7 @@ const file_pathwarden_v1_admin_proto_rawDesc = "" +
 	"\x13ListPoliciesRequest\"w\n" +
 	"\x14ListPoliciesResponse\x121\n" +
 	"\bpolicies\x18\x01 \x03(\v2\x15.pathwarden.v1.PolicyR\bpolicies\x12,\n" +
-	"\x12policy_set_version\x18\x02 \x01(\tR\x10policySetVersion\"\x89\x03\n" +
+	"\x12policy_set_version\x18\x02 \x01(\tR\x10policySetVersion\"\xbb\x03\n" +
 	"\x06Policy\x12\x13\n" +
 	"\x02id\x18\x01 \x01(\x03H\x00R\x02id\x88\x01\x01\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
@@ -1525,7 +1534,8 @@ const file_pathwarden_v1_admin_proto_rawDesc = "" +
 	"\vdescription\x18\n" +
 	" \x01(\tR\vdescription\x12\x16\n" +
 	"\x06source\x18\v \x01(\tR\x06source\x12\x16\n" +
-	"\x06shadow\x18\f \x01(\bR\x06shadowB\x05\n" +
+	"\x06shadow\x18\f \x01(\bR\x06shadow\x120\n" +
+	"\adialect\x18\r \x01(\x0e2\x16.pathwarden.v1.DialectR\adialectB\x05\n" +
 	"\x03_id\"(\n" +
 	"\x10ListRulesRequest\x12\x14\n" +
 	"\x05scope\x18\x01 \x01(\tR\x05scope\">\n" +
@@ -1620,7 +1630,8 @@ var file_pathwarden_v1_admin_proto_goTypes = []any{
 	(*timestamppb.Timestamp)(nil),    // 22: google.protobuf.Timestamp
 	(*structpb.Struct)(nil),          // 23: google.protobuf.Struct
 	(Severity)(0),                    // 24: pathwarden.v1.Severity
-	(*Approval)(nil),                 // 25: pathwarden.v1.Approval
+	(Dialect)(0),                     // 25: pathwarden.v1.Dialect
+	(*Approval)(nil),                 // 26: pathwarden.v1.Approval
 }
 var file_pathwarden_v1_admin_proto_depIdxs = []int32{
 	4,  // 0: pathwarden.v1.GetPolicyStatusResponse.status:type_name -> pathwarden.v1.PolicyStatus
@@ -1634,35 +1645,36 @@ var file_pathwarden_v1_admin_proto_depIdxs = []int32{
 	9,  // 8: pathwarden.v1.ListPoliciesResponse.policies:type_name -> pathwarden.v1.Policy
 	23, // 9: pathwarden.v1.Policy.params:type_name -> google.protobuf.Struct
 	24, // 10: pathwarden.v1.Policy.severity:type_name -> pathwarden.v1.Severity
-	12, // 11: pathwarden.v1.ListRulesResponse.rules:type_name -> pathwarden.v1.Rule
-	23, // 12: pathwarden.v1.Rule.params_schema:type_name -> google.protobuf.Struct
-	23, // 13: pathwarden.v1.Rule.example_params:type_name -> google.protobuf.Struct
-	15, // 14: pathwarden.v1.ValidatePoliciesResponse.errors:type_name -> pathwarden.v1.Diagnostic
-	15, // 15: pathwarden.v1.ValidatePoliciesResponse.warnings:type_name -> pathwarden.v1.Diagnostic
-	25, // 16: pathwarden.v1.ListApprovalsResponse.approvals:type_name -> pathwarden.v1.Approval
-	25, // 17: pathwarden.v1.WatchApprovalsResponse.approval:type_name -> pathwarden.v1.Approval
-	25, // 18: pathwarden.v1.ResolveApprovalResponse.approval:type_name -> pathwarden.v1.Approval
-	0,  // 19: pathwarden.v1.AdminService.GetPolicyStatus:input_type -> pathwarden.v1.GetPolicyStatusRequest
-	2,  // 20: pathwarden.v1.AdminService.ReloadPolicies:input_type -> pathwarden.v1.ReloadPoliciesRequest
-	7,  // 21: pathwarden.v1.AdminService.ListPolicies:input_type -> pathwarden.v1.ListPoliciesRequest
-	10, // 22: pathwarden.v1.AdminService.ListRules:input_type -> pathwarden.v1.ListRulesRequest
-	13, // 23: pathwarden.v1.AdminService.ValidatePolicies:input_type -> pathwarden.v1.ValidatePoliciesRequest
-	16, // 24: pathwarden.v1.AdminService.ListApprovals:input_type -> pathwarden.v1.ListApprovalsRequest
-	18, // 25: pathwarden.v1.AdminService.WatchApprovals:input_type -> pathwarden.v1.WatchApprovalsRequest
-	20, // 26: pathwarden.v1.AdminService.ResolveApproval:input_type -> pathwarden.v1.ResolveApprovalRequest
-	1,  // 27: pathwarden.v1.AdminService.GetPolicyStatus:output_type -> pathwarden.v1.GetPolicyStatusResponse
-	3,  // 28: pathwarden.v1.AdminService.ReloadPolicies:output_type -> pathwarden.v1.ReloadPoliciesResponse
-	8,  // 29: pathwarden.v1.AdminService.ListPolicies:output_type -> pathwarden.v1.ListPoliciesResponse
-	11, // 30: pathwarden.v1.AdminService.ListRules:output_type -> pathwarden.v1.ListRulesResponse
-	14, // 31: pathwarden.v1.AdminService.ValidatePolicies:output_type -> pathwarden.v1.ValidatePoliciesResponse
-	17, // 32: pathwarden.v1.AdminService.ListApprovals:output_type -> pathwarden.v1.ListApprovalsResponse
-	19, // 33: pathwarden.v1.AdminService.WatchApprovals:output_type -> pathwarden.v1.WatchApprovalsResponse
-	21, // 34: pathwarden.v1.AdminService.ResolveApproval:output_type -> pathwarden.v1.ResolveApprovalResponse
-	27, // [27:35] is the sub-list for method output_type
-	19, // [19:27] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	25, // 11: pathwarden.v1.Policy.dialect:type_name -> pathwarden.v1.Dialect
+	12, // 12: pathwarden.v1.ListRulesResponse.rules:type_name -> pathwarden.v1.Rule
+	23, // 13: pathwarden.v1.Rule.params_schema:type_name -> google.protobuf.Struct
+	23, // 14: pathwarden.v1.Rule.example_params:type_name -> google.protobuf.Struct
+	15, // 15: pathwarden.v1.ValidatePoliciesResponse.errors:type_name -> pathwarden.v1.Diagnostic
+	15, // 16: pathwarden.v1.ValidatePoliciesResponse.warnings:type_name -> pathwarden.v1.Diagnostic
+	26, // 17: pathwarden.v1.ListApprovalsResponse.approvals:type_name -> pathwarden.v1.Approval
+	26, // 18: pathwarden.v1.WatchApprovalsResponse.approval:type_name -> pathwarden.v1.Approval
+	26, // 19: pathwarden.v1.ResolveApprovalResponse.approval:type_name -> pathwarden.v1.Approval
+	0,  // 20: pathwarden.v1.AdminService.GetPolicyStatus:input_type -> pathwarden.v1.GetPolicyStatusRequest
+	2,  // 21: pathwarden.v1.AdminService.ReloadPolicies:input_type -> pathwarden.v1.ReloadPoliciesRequest
+	7,  // 22: pathwarden.v1.AdminService.ListPolicies:input_type -> pathwarden.v1.ListPoliciesRequest
+	10, // 23: pathwarden.v1.AdminService.ListRules:input_type -> pathwarden.v1.ListRulesRequest
+	13, // 24: pathwarden.v1.AdminService.ValidatePolicies:input_type -> pathwarden.v1.ValidatePoliciesRequest
+	16, // 25: pathwarden.v1.AdminService.ListApprovals:input_type -> pathwarden.v1.ListApprovalsRequest
+	18, // 26: pathwarden.v1.AdminService.WatchApprovals:input_type -> pathwarden.v1.WatchApprovalsRequest
+	20, // 27: pathwarden.v1.AdminService.ResolveApproval:input_type -> pathwarden.v1.ResolveApprovalRequest
+	1,  // 28: pathwarden.v1.AdminService.GetPolicyStatus:output_type -> pathwarden.v1.GetPolicyStatusResponse
+	3,  // 29: pathwarden.v1.AdminService.ReloadPolicies:output_type -> pathwarden.v1.ReloadPoliciesResponse
+	8,  // 30: pathwarden.v1.AdminService.ListPolicies:output_type -> pathwarden.v1.ListPoliciesResponse
+	11, // 31: pathwarden.v1.AdminService.ListRules:output_type -> pathwarden.v1.ListRulesResponse
+	14, // 32: pathwarden.v1.AdminService.ValidatePolicies:output_type -> pathwarden.v1.ValidatePoliciesResponse
+	17, // 33: pathwarden.v1.AdminService.ListApprovals:output_type -> pathwarden.v1.ListApprovalsResponse
+	19, // 34: pathwarden.v1.AdminService.WatchApprovals:output_type -> pathwarden.v1.WatchApprovalsResponse
+	21, // 35: pathwarden.v1.AdminService.ResolveApproval:output_type -> pathwarden.v1.ResolveApprovalResponse
+	28, // [28:36] is the sub-list for method output_type
+	20, // [20:28] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_pathwarden_v1_admin_proto_init() }
@@ -1670,6 +1682,7 @@ func file_pathwarden_v1_admin_proto_init() {
 	if File_pathwarden_v1_admin_proto != nil {
 		return
 	}
+	file_pathwarden_v1_behavior_proto_init()
 	file_pathwarden_v1_result_proto_init()
 	file_pathwarden_v1_admin_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
