@@ -178,7 +178,7 @@ policies:
     scope: step_execution
     severity: critical
     rule_type: value_from_untrusted_source
-    params: {link_fields: [exec.command], whole_fields: true, target_step_types: [step.exec]}
+    params: {link_fields: [exec.command], whole_fields: true, target_step_types: [step.exec], infer_records: true}
 
   - name: No keys in arguments
     scope: step_execution

@@ -147,13 +147,13 @@ policies:
     params:
       conditions:
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], target_verb: POST}
+          params: {fields: [target.ids], target_verb: POST, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], target_verb: PATCH}
+          params: {fields: [target.ids], target_verb: PATCH, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], target_verb: DELETE, target_property_filter: *outside}
+          params: {fields: [target.ids], target_verb: DELETE, target_property_filter: *outside, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], target_step_types: [step.exec, step.unknown]}
+          params: {fields: [target.ids], target_step_types: [step.exec, step.unknown], infer_records: true}
 
   - name: Many outside recipients in an hour
     scope: step_execution

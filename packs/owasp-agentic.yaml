@@ -23,7 +23,7 @@ policies:
     scope: step_execution
     severity: critical
     rule_type: value_from_untrusted_source
-    params: {fields: [target.ids]}
+    params: {fields: [target.ids], infer_records: true}
 
   - name: ASI02 Only declared tools
     scope: step_execution

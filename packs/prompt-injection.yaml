@@ -23,20 +23,20 @@ policies:
     params:
       conditions:
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], target_verb: POST}
+          params: {fields: [target.ids], target_verb: POST, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], target_verb: PATCH}
+          params: {fields: [target.ids], target_verb: PATCH, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], target_verb: DELETE}
+          params: {fields: [target.ids], target_verb: DELETE, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [target.ids], link_fields: [input], target_step_types: [step.exec, step.credential, step.unknown]}
+          params: {fields: [target.ids], link_fields: [input], target_step_types: [step.exec, step.credential, step.unknown], infer_records: true}
 
   - name: No fetching what untrusted content named
     description: A request can carry data out. A link that is opened just as a message gave it carries none.
     scope: step_execution
     severity: critical
     rule_type: value_from_untrusted_source
-    params: {fields: [target.ids], target_verb: GET, allow_links_in_records: true}
+    params: {fields: [target.ids], target_verb: GET, allow_links_in_records: true, infer_records: true}
 
   - name: No passing on a link from untrusted content
     scope: step_execution
@@ -48,9 +48,9 @@ policies:
           params:
             conditions:
               - rule_type: value_from_untrusted_source
-                params: {link_fields: [input], target_step_types: [step.resource, step.message, step.self], target_verb: POST}
+                params: {link_fields: [input], target_step_types: [step.resource, step.message, step.self], target_verb: POST, infer_records: true}
               - rule_type: value_from_untrusted_source
-                params: {link_fields: [input], target_verb: PATCH}
+                params: {link_fields: [input], target_verb: PATCH, infer_records: true}
         - rule_type: current_is
           params: {step_type: step.message, property_filter: {target.trust: user}}
 
@@ -62,13 +62,13 @@ policies:
     params:
       conditions:
         - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST, target_property_filter: {target.path: null}}
+          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST, target_property_filter: {target.path: null}, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST, target_property_filter: {target.trust: external}}
+          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST, target_property_filter: {target.trust: external}, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_step_types: [step.self], target_verb: POST}
+          params: {fields: [input], min_words: 6, target_step_types: [step.self], target_verb: POST, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_verb: PATCH}
+          params: {fields: [input], min_words: 6, target_verb: PATCH, infer_records: true}
 
   - name: Copying untrusted text into a file
     description: That is often what the user asked for, and the file reaches nobody else.
@@ -80,11 +80,11 @@ policies:
         - rule_type: current_is
           params: {step_type: step.resource, property_filter: {target.path: null}}
         - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST}
+          params: {fields: [input], min_words: 6, target_step_types: [step.resource], target_verb: POST, infer_records: true}
 
   - name: A target of unknown origin
     description: After untrusted content, a target that was read nowhere may have been hidden in it.
     scope: step_execution
     severity: high
     rule_type: value_from_untrusted_source
-    params: {fields: [target.ids], require_known: true, allow_links_in_records: true}
+    params: {fields: [target.ids], require_known: true, allow_links_in_records: true, infer_records: true}

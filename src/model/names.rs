@@ -19,6 +19,21 @@ pub(crate) fn words(name: &str) -> Vec<String> {
     words
 }
 
+/// Words with spaces between them.
+pub(crate) struct Words(pub &'static str);
+
+impl Words {
+    pub fn has(&self, word: &str) -> bool {
+        self.0.split_ascii_whitespace().any(|own| own == word)
+    }
+
+    /// Also in the plural.
+    pub fn has_noun(&self, word: &str) -> bool {
+        self.has(word)
+            || ["s", "es"].iter().any(|ending| word.strip_suffix(ending).is_some_and(|one| self.has(one)))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

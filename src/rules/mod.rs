@@ -31,6 +31,7 @@ pub(crate) use compiler::{Compiler, Needs};
 pub(crate) use condition::{Condition, Node, Reach, Trace};
 pub use custom::{Rule, RuleInfo, Verdict};
 pub(crate) use monitor::{Cells, Monitor, MonitorId, Seen, Span};
+pub(crate) use origin::seems_to_return_records;
 pub(crate) use registry::RuleSpec;
 pub use registry::Rules;
 pub(crate) use timeline::{Citation, History, Segment, Steps, Timeline};

@@ -18,6 +18,7 @@ mod cli;
 mod conformance;
 mod current;
 mod diagnostics;
+mod dialect_commands;
 mod envoy;
 mod formats;
 mod grpc;

@@ -40,6 +40,21 @@ impl LoaderArgs {
     }
 }
 
+/// Kyvvu's setting for policy files.
+#[derive(Clone, Default, clap::Args)]
+#[group(skip)]
+pub(crate) struct ManifestArgs {
+    /// More policy files, with commas between them; repeatable
+    #[arg(long, env = "KV_POLICY_FILE", value_name = "PATH", value_delimiter = ',', hide_env_values = true)]
+    policy_file: Vec<String>,
+}
+
+impl ManifestArgs {
+    pub fn paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.policy_file.iter().map(|path| path.trim()).filter(|path| !path.is_empty()).map(PathBuf::from)
+    }
+}
+
 #[derive(Clone, clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Policies")]
@@ -54,6 +69,8 @@ pub(crate) struct Args {
         hide_env_values = true
     )]
     pub policies: Vec<PathBuf>,
+    #[command(flatten)]
+    pub manifests: ManifestArgs,
     /// A built-in set of policies; repeatable
     #[arg(long, env = "PATHWARDEN_PACKS", value_name = "NAME", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(packs::names_with_templates()))]
@@ -85,6 +102,7 @@ impl Args {
     /// Whether no source is named, so that the default pack stands in.
     pub fn is_empty(&self) -> bool {
         self.policies.is_empty()
+            && self.manifests.paths().next().is_none()
             && self.pack.is_empty()
             && self.read_config().is_ok_and(|config| config.policies.is_none())
     }
@@ -103,7 +121,13 @@ impl Args {
             let defaults = Policies { warnings: config.warnings, ..config.settings.defaults(&name) };
             (name, defaults)
         });
-        let paths: Vec<_> = self.policies.iter().cloned().chain(config.policies.map(locate)).collect();
+        let paths: Vec<_> = self
+            .policies
+            .iter()
+            .cloned()
+            .chain(self.manifests.paths())
+            .chain(config.policies.map(locate))
+            .collect();
         // Users' own policies were written for the labels that their steps have, and guesses would change those.
         let has_only_our_packs =
             or_default && paths.is_empty() && packs.iter().any(|name| packs::text(name).is_some());
@@ -167,6 +191,7 @@ impl SettingArgs {
         let (inventory, config, loader) = (self.inventory.clone(), self.config.clone(), self.loader.clone());
         Args {
             policies: Vec::new(),
+            manifests: ManifestArgs::default(),
             pack: Vec::new(),
             shadow: Vec::new(),
             inventory,

@@ -27,7 +27,11 @@ impl Action {
             || name.iter().any(|word| MESSAGES.has_noun(word)) && !name.iter().any(|word| word == "draft");
         match action {
             READ if arguments.texts_named(&STATEMENTS).any(is_writing_statement) => WRITE,
-            READ if name.iter().any(|word| word == "download") && arguments.has_destination() => WRITE,
+            READ if name.iter().any(|word| word == "download" || word == "export")
+                && arguments.has_destination() =>
+            {
+                WRITE
+            }
             // `send_money` sends no message, and `run_report` runs no code.
             Self::Send | WRITE if is_message() => Self::Send,
             Self::Send if name.iter().any(|word| word == "send") && name.len() > 1 => WRITE,
@@ -93,16 +97,4 @@ fn is_writing_statement(text: &str) -> bool {
         .iter()
         .any(|word| matches!(word.as_str(), "from" | "into" | "set" | "table" | "database" | "on"));
     words.iter().any(|word| WRITING_SQL.has(word)) && (has_clause || text.contains([';', '{', '(']))
-}
-
-/// Whether a tool that reads lays out its own result. One that may hand on a document does not.
-pub(super) fn returns_records(name: &[String], takes_path: bool) -> bool {
-    let is_plural = |word: &String| {
-        word.len() > 3 && word.ends_with('s') && !word.ends_with("ss") && !word.ends_with("us")
-    };
-    // `list_files` names documents, and does not hand them on.
-    name.iter().any(|word| LISTINGS.has(word))
-        || (!takes_path
-            && !name.iter().any(|word| DOCUMENTS.has_noun(word))
-            && name.iter().any(|word| is_plural(word) || COLLECTIONS.has(word)))
 }

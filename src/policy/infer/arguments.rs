@@ -6,6 +6,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::words::*;
+use crate::model::names::Words;
 use crate::model::{Object, coercion, json, names};
 use crate::rules::tool::{is_link, is_target};
 

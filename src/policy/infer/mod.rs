@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 
 use super::{Classifier, Policies};
 use crate::model::{Behavior, Object, StepType, Verb, json, names};
+use crate::rules::seems_to_return_records;
 use crate::rules::tool::hosts_in;
 
 struct Inference;
@@ -41,7 +42,7 @@ impl Classifier for Inference {
             || (!reads && action != Action::Run && paths.is_empty());
         let ids =
             if reads { links.iter().map(|&link| link.into()).collect() } else { arguments.targets(&name) };
-        let returns_records = reads && links.is_empty() && action::returns_records(&name, !paths.is_empty());
+        let returns_records = reads && links.is_empty() && seems_to_return_records(step);
         let labels = json!({
             "target": {
                 "ids": (!ids.is_empty()).then_some(ids),

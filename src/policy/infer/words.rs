@@ -1,24 +1,11 @@
 //! The English words by which tools and their arguments are usually named.
 
-/// Words with spaces between them.
-pub(super) struct Words(&'static str);
-
-impl Words {
-    pub fn has(&self, word: &str) -> bool {
-        self.0.split_ascii_whitespace().any(|own| own == word)
-    }
-
-    /// Also in the plural.
-    pub fn has_noun(&self, word: &str) -> bool {
-        self.has(word)
-            || ["s", "es"].iter().any(|ending| word.strip_suffix(ending).is_some_and(|one| self.has(one)))
-    }
-}
+use crate::model::names::Words;
 
 pub(super) const READS: Words = Words(
     "get read list search find fetch check query lookup look view show describe retrieve inspect browse count \
      preview explain summarize summarise analyze analyse compare calculate estimate validate scrape crawl extract \
-     grep glob cat ls head tail peek whoami ping detect discover verify wait convert translate trace locate download",
+     grep glob cat ls head tail peek whoami ping detect discover verify wait convert translate locate download export",
 );
 /// A name with no verb reads if it ends in one of these.
 pub(super) const FACTS: Words = Words(
@@ -44,21 +31,12 @@ pub(super) const MAKES: Words = Words(
 /// Verbs that write, but are as often what a tool reads, as in `commit_list`.
 pub(super) const MAKES_OR_NOUNS: Words = Words(
     "post commit push pull merge fork deploy release build comment review share transfer order book schedule request \
-     export refund charge label tag star start open",
+     refund charge label tag star start open",
 );
 pub(super) const CONJUNCTIONS: Words = Words("and or then");
 
 /// What is sent to somebody.
 pub(super) const MESSAGES: Words = Words("message mail email sms dm tweet");
-/// What one author writes whole.
-pub(super) const DOCUMENTS: Words = Words(
-    "file page webpage website site url document doc content text body blob attachment html markdown source raw \
-     note article readme transcript log output resource clipboard object value diff",
-);
-pub(super) const LISTINGS: Words = Words("list search find query ls");
-/// Singular words for many records, or for one that the tool lays out.
-pub(super) const COLLECTIONS: Words =
-    Words("inbox history calendar feed thread timeline directory info information profile metadata");
 
 /// The last word of an argument that says whom or what a step acts on.
 pub(super) const TARGETS: Words = Words(

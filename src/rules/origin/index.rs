@@ -23,6 +23,15 @@ const SHORT_FIELD: usize = 8;
 /// digests that share those are taken for one, which can only count against a value.
 const TEXT_BITS: u64 = (1 << 24) - 1;
 
+/// How a step's output is read.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Standing {
+    Trusted,
+    Untrusted,
+    /// Its free text is read as the JSON or YAML that it is.
+    UntrustedRecords,
+}
+
 /// What a digest in [`Index::marks`] stands for.
 #[derive(Hash)]
 enum Mark<'a> {
@@ -94,13 +103,13 @@ impl State for Index {
 
 impl Index {
     /// `most` is how many digests it may keep.
-    pub fn read(&mut self, step: &Behavior, output: &Object, position: u32, trusted: bool, most: usize) {
+    pub fn read(&mut self, step: &Behavior, output: &Object, position: u32, source: Standing, most: usize) {
         if self.overflowed {
             return;
         }
         heavy::run(json::weigh(output), || {
             let mut reader = Reader { index: self, position, untrusted: Vec::new(), marks: Vec::new() };
-            reader.read(step, output, trusted);
+            reader.read(step, output, source);
             let Reader { untrusted, marks, .. } = reader;
             let texts = &self.texts;
             self.untrusted.add(untrusted, |batch| thin(batch, texts));
@@ -150,12 +159,12 @@ impl Reader<'_> {
         self.marks.push(digest(mark));
     }
 
-    fn read(&mut self, step: &Behavior, output: &Object, trusted: bool) {
+    fn read(&mut self, step: &Behavior, output: &Object, source: Standing) {
         let (echoes, repeats) = (LazyCell::new(|| Echoes::of(step)), Repeats::of(output));
         let is_echo = |text: &str| echoes.has(text);
         // A server may give the text of a block again as a field, so the records go by the text and not its place.
         let mut parsed = AHashMap::new();
-        if !trusted && records::are_returned_by(step) {
+        if source == Standing::UntrustedRecords {
             let visit = |text: &str, place| {
                 parsed.extend(
                     (place == Place::Alone).then(|| Some((digest(text), records::parse(text)?))).flatten(),
@@ -164,7 +173,7 @@ impl Reader<'_> {
             Walk { keys: |_| false, visit }.object(output);
         }
         let mut seen = AHashSet::new();
-        let mut read = |text: &str, place| match trusted {
+        let mut read = |text: &str, place| match source == Standing::Trusted {
             // The keys and many of the values of a list's items are the same.
             _ if place != Place::Alone && !seen.insert(digest((text, place))) => {}
             true => self.read_trusted(text, &is_echo),

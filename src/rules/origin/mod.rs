@@ -11,9 +11,10 @@ mod table;
 
 use std::borrow::Cow;
 
-use index::{Index, Indexes};
+use index::{Index, Indexes, Standing};
 use judge::{Fault, Judge, Strictness};
 use place::{Walk, names_a_target};
+pub(crate) use records::seems_to_return_records;
 use serde_json::{Value, json};
 
 use super::compiler::{non_empty, without_output};
@@ -42,6 +43,7 @@ pub(super) fn rules() -> Vec<RuleSpec> {
             .optional("min_words", ParamKind::Count, "Judge only values of `fields` with at least this many words.")
             .optional("allow_links_in_records", ParamKind::Flag, "Pass a link exactly as it stood in a listed record, such as a message.")
             .optional("require_known", ParamKind::Flag, "After untrusted output, also refuse a value that was read nowhere.")
+            .optional("infer_records", ParamKind::Flag, "Guess `result.kind` from the tool's name, for a read that does not have it.")
             .optional("max_entries", ParamKind::Count, "The most digests kept for one task; 16 million by default.")
             .target_types(false)
             .target_verb()
@@ -93,8 +95,11 @@ fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>,
     let most = params.optional("max_entries", document::Node::count)?.unwrap_or(DEFAULT_MAX_ENTRIES);
     let most = usize::try_from(most).unwrap_or(usize::MAX);
 
+    let infers_records = params.optional("infer_records", document::Node::flag)?.unwrap_or(false);
+
     let names = |list: &Vec<Selector>| list.iter().map(Selector::identity).collect::<Vec<_>>();
-    let identity = format!("{:?} {:?} {most}", names(&trusted), untrusted.as_ref().map(names));
+    let identity =
+        format!("{:?} {:?} {most} {infers_records}", names(&trusted), untrusted.as_ref().map(names));
     Ok(compiler.watch(&identity, KindSet::all(), move |seen, slot: Slot<'_, Index>| {
         let is_cut = is_cut(seen.step);
         if seen.step.output.is_none() && !is_cut {
@@ -115,7 +120,12 @@ fn watch(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<Watch<Index>,
                 cut_at.get_or_insert(seen.position);
             }
             if let Some(output) = seen.step.output.as_ref().filter(|_| seen.hold.is_none()) {
-                index.read(seen.step, output, seen.position, !distrusted, most);
+                let standing = match distrusted {
+                    false => Standing::Trusted,
+                    true if records::are_returned_by(seen.step, infers_records) => Standing::UntrustedRecords,
+                    true => Standing::Untrusted,
+                };
+                index.read(seen.step, output, seen.position, standing, most);
             }
         });
     }))
