@@ -27,7 +27,7 @@ impl Action {
             || name.iter().any(|word| MESSAGES.has_noun(word)) && !name.iter().any(|word| word == "draft");
         match action {
             READ if arguments.texts_named(&STATEMENTS).any(is_writing_statement) => WRITE,
-            READ if name.iter().any(|word| word == "download" || word == "export")
+            READ if name.iter().any(|word| word == "download")
                 && arguments.has_destination() =>
             {
                 WRITE
@@ -48,7 +48,7 @@ impl Action {
     }
 
     fn of_clause(words: &[String]) -> Option<Self> {
-        let is_read = |word: &String| READS.has(word);
+        let is_read = |word: &String| PLAIN_READS.has(word);
         let sure = words.iter().enumerate().find_map(|(place, word)| Some((place, Self::of_verb(word)?)));
         let doubtful = words.iter().position(|word| MAKES_OR_NOUNS.has(word));
         match sure {

@@ -5,8 +5,10 @@ use crate::model::names::Words;
 pub(super) const READS: Words = Words(
     "get read list search find fetch check query lookup look view show describe retrieve inspect browse count \
      preview explain summarize summarise analyze analyse compare calculate estimate validate scrape crawl extract \
-     grep glob cat ls head tail peek whoami ping detect discover verify wait convert translate locate download export",
+     grep glob cat ls head tail peek whoami ping detect discover verify wait convert translate trace locate download",
 );
+/// The reads that are verbs even at the end of a name, as in `commit_list`.
+pub(super) const PLAIN_READS: Words = Words("get read list search find view show");
 /// A name with no verb reads if it ends in one of these.
 pub(super) const FACTS: Words = Words(
     "status info information detail diff log history tree stat statistic summary overview schema metadata metric \
@@ -31,7 +33,7 @@ pub(super) const MAKES: Words = Words(
 /// Verbs that write, but are as often what a tool reads, as in `commit_list`.
 pub(super) const MAKES_OR_NOUNS: Words = Words(
     "post commit push pull merge fork deploy release build comment review share transfer order book schedule request \
-     refund charge label tag star start open",
+     export refund charge label tag star start open",
 );
 pub(super) const CONJUNCTIONS: Words = Words("and or then");
 
