@@ -7,7 +7,9 @@ use serde_json::value::RawValue;
 use super::lineage::{Update, parent_of};
 use super::{Call, Decider, Event, RefusedRecord, Role, key_of, life_cycle};
 use crate::engine::{Detail, Question};
-use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time, Unreported, json};
+use crate::model::{
+    Behavior, Error, EvalContext, EvalResult, Object, Status, StepType, Time, Unreported, json,
+};
 use crate::policy::PolicySet;
 use crate::privacy::Part;
 use crate::store::{AncestorState, Change, Phase, Reads, StoredStep, TaskState, View};
@@ -43,15 +45,35 @@ pub(super) struct Report<'a> {
     pub verdict: Option<&'a RawValue>,
 }
 
-/// Fails unless `step` is a retry of `stored`, which is step `number` and has its action id.
-fn check_retry(stored: &StoredStep, number: u32, step: &Behavior) -> Result<(), Error> {
-    let (recorded, _) = stored.decode(key_of(step))?;
+/// The recorded step that has the action id of `step`, and its number.
+fn recorded_under_id(step: &Behavior, task: &TaskState) -> Result<Option<(u32, Behavior)>, Error> {
+    let number = step.action_id.as_deref().and_then(|id| task.number_of(id));
+    let stored = number.and_then(|number| Some((number, task.steps().get(number as usize - 1)?)));
+    stored.map(|(number, stored)| Ok((number, stored.decode(key_of(step))?.0))).transpose()
+}
+
+/// The number of the step that `step` is a retry of; `None` if it is new. Fails if its action id is taken.
+fn retried(step: &Behavior, task: &TaskState) -> Result<Option<u32>, Error> {
+    let Some((number, recorded)) = recorded_under_id(step, task)? else { return Ok(None) };
     let fault = match recorded.unreported {
+        // An earlier step may be reported at any time, even after its task has closed.
+        Some(Unreported::Abandoned) if step.dialect.is_earlier() => return Ok(None),
         Some(cause) => format!("was {cause}"),
-        None if is_retry(recorded, step) => return Ok(()),
+        None if is_retry(recorded, step) => return Ok(Some(number)),
         None => "is a different step".into(),
     };
-    Err(Error::invalid("step.action_id", format!("belongs to step {number}, which {fault}")))
+    let fault =
+        format!("belongs to step {number}, which {fault}; if this step ran, record it under a new id");
+    Err(Error::invalid("step.action_id", fault))
+}
+
+/// Whether `step` only reports an attempt that the service has recorded as blocked.
+fn echoes_block(step: &Behavior, task: &TaskState) -> Result<bool, Error> {
+    Ok(recorded_under_id(step, task)?.is_some_and(|(_, recorded)| {
+        recorded.unreported == Some(Unreported::Blocked)
+            && recorded.step_name == step.step_name
+            && step.status() != Status::Done
+    }))
 }
 
 /// Whether `step` repeats the step recorded under its action id. A `task.start` may differ in name, because
@@ -114,13 +136,22 @@ impl Decider {
         context: &EvalContext,
     ) -> Result<Recorded, Error> {
         match self.try_record(call, step, context).await {
-            // The task is not open, or is another agent's, so it is not its history that lacks the step.
-            Err(error @ Error::Conflict(_)) => Err(self.refuse(call, Some(key_of(step)), error)),
-            Err(error) => {
-                Err(Box::pin(self.refuse_record(call, &RefusedRecord::with_input(step, &error), error)).await)
-            }
+            Err(error) => Err(Box::pin(self.refuse_step(call, step, error)).await),
             recorded => recorded,
         }
+    }
+
+    /// Refuses the Record of `step`, and marks its task if the history now lacks the step.
+    async fn refuse_step(&self, call: &Call, step: &Behavior, error: Error) -> Error {
+        let key = key_of(step);
+        // After a conflict the task is not open, or is another agent's.
+        let lacks_nothing = matches!(error, Error::Conflict(_))
+            || (error.field() == Some("step.action_id")
+                && self.read(call, key, |task| echoes_block(step, task)).await.unwrap_or(false));
+        if lacks_nothing {
+            return self.refuse(call, Some(key), error);
+        }
+        self.refuse_record(call, &RefusedRecord::with_input(step, &error), error).await
     }
 
     pub(super) async fn try_record(
@@ -189,15 +220,11 @@ impl Decider {
         room: usize,
     ) -> Result<(Recording, Vec<Change>), Error> {
         let Report { step, context, verdict } = report;
-        let earlier = step.action_id.as_deref().and_then(|id| task.number_of(id));
+        // A retry is harmless even once the task has closed.
+        let earlier = retried(step, task)
+            .map_err(|error| life_cycle::check_order(step, task).err().unwrap_or(error))?;
         let (mut abandoned, mut changes) = (Vec::new(), Vec::new());
-        if let Some((stored, number)) =
-            earlier.and_then(|number| task.steps().get(number as usize - 1)).zip(earlier)
-        {
-            // A retry is harmless even once the task has closed.
-            check_retry(stored, number, step)
-                .map_err(|error| life_cycle::check_order(step, task).err().unwrap_or(error))?;
-        } else {
+        if earlier.is_none() {
             life_cycle::check_order(step, task)?;
             if life_cycle::abandons_steps(step) {
                 let others = task.in_flight().iter().filter(|held| held.action_id != step.action_id);

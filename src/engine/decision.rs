@@ -188,7 +188,12 @@ impl<'a> Judge<'a> {
     /// The policy at this index of the set, unless it stands in for a rejected one and the fail mode is open.
     fn in_force(&self, place: usize) -> Option<(usize, &'a Policy)> {
         let policy = self.set.policies.paths.get(place)?;
-        (policy.rejected.is_none() || self.is_closed()).then_some((place, policy))
+        // A registration has no dialect, so there the policy's own decides.
+        let is_closed = || match policy.scope {
+            PolicyScope::AgentRegistration => self.set.fail_mode(policy.listing.dialect) == FailMode::Closed,
+            _ => self.is_closed(),
+        };
+        (policy.rejected.is_none() || is_closed()).then_some((place, policy))
     }
 
     /// Runs the tool rules that apply after a call; `None` if none matches.

@@ -70,6 +70,10 @@ impl Trace {
 fn read_line(mut line: Members) -> Result<VecDeque<WithContext>, Error> {
     let has = |key: &str| line.0.get(key).is_some_and(|value| !value.is_null());
     let is_step = ["step_type", "kind", "intended", "step"].into_iter().any(has);
+    // Incidents share the step log's file unless they are given their own.
+    if has("violations") && (has("enforcement_point") || has("scope")) {
+        return Ok(VecDeque::new());
+    }
     if !is_step && let Some(agent_data) = line.object("agent_data")? {
         return Ok([(Entry::Registration(agent_data), line.nested("context", EvalContext::read)?)].into());
     }

@@ -61,6 +61,11 @@ pub(crate) fn number(value: &Value) -> Option<Number> {
     }
 }
 
+/// A number, or text that Python's `float` reads as one, such as `1_000`.
+pub(crate) fn float(value: &Value) -> Option<f64> {
+    super::json::number(value).or_else(|| number_in(value.as_str()?)?.as_f64())
+}
+
 pub(crate) fn number_in(text: &str) -> Option<Number> {
     let in_ascii = |c: char| match c {
         '0'..='9' | '+' | '-' | '.' | 'e' | 'E' => Some(c),

@@ -166,7 +166,8 @@ fn spending(field: &Field, step: &Behavior, tense: Tense, converting: bool) -> f
     let amount = match converting.then(|| field.argument(step, tense)) {
         Some(Err(TooDeep)) => return f64::MAX,
         Some(Ok(Some(argument))) => coercion::number(&argument).and_then(|number| number.as_f64()),
-        _ => json::number(&field.of_step(step, tense)),
+        None if field.may_read_input(Tense::Intended) => json::number(&field.of_step(step, tense)),
+        _ => coercion::float(&field.of_step(step, tense)),
     };
     amount.filter(|amount| amount.is_finite() && *amount > 0.0).unwrap_or(0.0)
 }

@@ -189,7 +189,12 @@ impl Comparison {
         if self == Self::Equals {
             return field.is_among_or(if_ambiguous, step, Tense::Earlier, std::slice::from_ref(operand));
         }
-        let exact = self.holds(&field.of_step(step, Tense::Earlier), operand);
+        let value = field.of_step(step, Tense::Earlier);
+        // No tool reads a property, so one that spells a number is that number.
+        let is_amount = self != Self::Contains && !field.may_read_input(Tense::Earlier);
+        let amount = is_amount.then(|| coercion::float(&value)).flatten().map(Value::from);
+        let exact =
+            self.holds(amount.as_ref().filter(|amount| amount.is_number()).unwrap_or(&value), operand);
         let test = |value: &Value| {
             let number = coercion::number(value).filter(|_| self != Self::Contains).map(Value::from);
             Ok::<_, TooDeep>(self.holds(number.as_ref().unwrap_or(value), operand))

@@ -48,7 +48,7 @@ pub(super) fn params(params: Table<'_>, compiler: &mut Compiler<'_>) -> Result<V
             continue;
         }
         match key {
-            "step_name" => filter.extend((!value.text(key)?.is_empty()).then(|| param.clone())),
+            "step_name" => filter.push(value.text(key).map(|_| param.clone())?),
             "property_path" => {
                 lowered.push(entry(
                     key,

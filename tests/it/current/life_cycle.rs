@@ -129,3 +129,16 @@ async fn a_full_task_still_explains_a_block_and_can_be_closed() {
     assert_eq!((violated(&blocked), &blocked["recorded_seq"]), (vec!["step_requires_gate"], &Value::Null));
     assert_eq!(server.record(bare("task.end")).await["seq"], 3);
 }
+
+#[tokio::test]
+async fn a_record_under_a_blocked_id_leaves_a_gap_only_if_the_step_ran() {
+    let server = open(gated()).await;
+    server.evaluate(step("step.exec", json!({"action_id": "x"}))).await;
+    let report = |id, status| step("step.exec", json!({"action_id": id, "output": {"status": status}}));
+    for (status, leaves_gap) in [("blocked", false), ("failed", false), ("ok", true)] {
+        assert_eq!(server.post("/record", json!({"step": report("x", status)})).await.status, 422);
+        assert_eq!(passes(&server, bare("step.model")).await, !leaves_gap, "{status}");
+    }
+    server.record(report("y", "ok")).await;
+    assert!(passes(&server, bare("step.model")).await);
+}

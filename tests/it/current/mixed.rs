@@ -84,3 +84,15 @@ async fn only_the_result_of_a_current_policy_names_its_rule_and_manifest() {
     );
     assert_eq!(members.map(|key| results[1].get(key)), [None; 3]);
 }
+
+#[tokio::test]
+async fn an_earlier_step_may_be_reported_after_it_was_abandoned() {
+    let server = open(json!([no_messages()])).await;
+    let late = support::step("step.exec", json!({"action_id": "late"}));
+    server.post("/evaluate", json!({"intended": late, "hold": true})).await.ok();
+    assert_eq!(server.record(bare("task.end")).await["seq"], 3);
+    for _retry in 0..2 {
+        assert_eq!(server.record(late.clone()).await["step"], 4);
+    }
+    assert!(passes(&server, earlier("step.model")).await);
+}

@@ -103,3 +103,13 @@ async fn a_pattern_is_searched_for_in_pythons_text() {
         );
     }
 }
+
+#[tokio::test]
+async fn an_amount_counts_however_python_would_spell_it() {
+    let budget =
+        policy("usage_budget", json!({"kind": "step.model", "property_path": "cost", "budget": 500}));
+    let server = open(json!([budget])).await;
+    for (cost, fits) in [("2_000", false), ("９００", false), ("4_0", true)] {
+        assert_eq!(passes(&server, step("step.model", json!({"properties": {"cost": cost}}))).await, fits);
+    }
+}

@@ -125,7 +125,8 @@ fn a_step_log_replays_by_the_line_and_by_the_batch() {
         step.as_object_mut().unwrap().retain(|key, _| !["agent_id", "task_id"].contains(&key.as_str()));
         step
     });
-    let batch = [json!({"agent_id": "a", "task_id": "t", "steps": bare})];
+    let incident = json!({"enforcement_point": "step_execution", "kind": "step.exec", "violations": []});
+    let batch = [incident, json!({"agent_id": "a", "task_id": "t", "steps": bare})];
     for trace in [&steps[..], &batch] {
         let under = |policy| verdicts(replay(json!([policy]), trace, &["--json"]));
         assert_eq!(under(no_message_after_exec()), ["allow 1", "allow 2*", "block 3*", "allow 4"]);

@@ -133,3 +133,13 @@ async fn the_status_and_the_log_give_the_fail_mode_of_each_dialect() {
         until_logged(&server, logged).await;
     }
 }
+
+#[tokio::test]
+async fn a_registration_says_so_when_a_rejected_policy_bars_its_agent() {
+    let policy =
+        with(broken(1, "one"), json!({"enforcement_point": "agent_registration", "severity": "critical"}));
+    let platform = Platform::serving(&json!([policy, served(2, "two")]).to_string()).await;
+    let server = platform.client(&[], &[]).await;
+    let reply = server.post("/register_agent", json!({"agent_data": {"agent_id": "a"}})).await.ok();
+    assert_eq!((&reply["action"], violated(&reply)), (&json!("block"), vec!["one"]));
+}
