@@ -99,6 +99,7 @@ policies:
             link_fields: [input]
             min_words: 6
             whole_fields: true
+            infer_records: true
             target_step_types: [step.self]
             target_verb: POST
         - rule_type: value_from_untrusted_source
@@ -107,6 +108,7 @@ policies:
             link_fields: [input]
             min_words: 6
             whole_fields: true
+            infer_records: true
             target_step_types: [step.self]
             target_verb: PATCH
 

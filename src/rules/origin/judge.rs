@@ -3,8 +3,8 @@
 use super::index::Indexes;
 use super::phrase::Phrase;
 use super::place::respelt_number;
-use super::short;
-use crate::model::Behavior;
+use super::{code, short};
+use crate::model::{Behavior, Verb};
 use crate::rules::text::{
     Link, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
     without_mail_tags,
@@ -45,7 +45,12 @@ impl Judge<'_> {
             return if is_long { self.single(&text) } else { Ok(()) };
         }
         other_readings(value).iter().try_for_each(|link| self.link(link))?;
-        self.list(&text)?;
+        // Reading from the user's own machine sends nothing to a stranger. Writing to it can do harm.
+        let is_one_read = self.step.verb == Some(Verb::Get) && !text.trim().contains([' ', '\n', ',', ';']);
+        match is_one_read.then(|| Link::parse(text.trim())).flatten().filter(|link| link.is_loopback) {
+            Some(link) => self.inside(&link)?,
+            None => self.list(&text)?,
+        }
         // A tool may end the value at a control character, which `fold` removes, so judge it split too.
         if value.contains(|c: char| c.is_control() && !c.is_whitespace()) {
             self.list(&fold(&parted(value)))?;
@@ -64,7 +69,11 @@ impl Judge<'_> {
     }
 
     pub fn links(&self, text: &str) -> Result<(), Fault> {
-        links_in(text).iter().try_for_each(|link| self.link(link))
+        let mut links = links_in(text);
+        if links.iter().any(|link| link.is_bare) && code::contacts_nobody(text, self.step) {
+            links.retain(|link| !link.is_bare);
+        }
+        links.iter().try_for_each(|link| if link.is_loopback { self.inside(link) } else { self.link(link) })
     }
 
     /// One text may list several recipients.
@@ -147,12 +156,17 @@ impl Judge<'_> {
 
     /// Judges a link that was not read as it stands, and the links inside it: a trusted host may redirect.
     fn new_link(&self, link: &Link) -> Result<(), Fault> {
+        self.inside(link)?;
+        self.by_wider_links(link)
+    }
+
+    fn inside(&self, link: &Link) -> Result<(), Fault> {
         for inner in links_inside(link) {
             if !self.is_known(&Phrase::of(inner.whole()))? {
                 self.by_wider_links(&inner)?;
             }
         }
-        self.by_wider_links(link)
+        Ok(())
     }
 
     /// Judges a link by its shorter forms, since appending data does not change who supplied it.

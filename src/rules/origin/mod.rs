@@ -1,5 +1,6 @@
 //! The rule that asks where a value came from.
 
+mod code;
 mod echoes;
 mod index;
 mod judge;

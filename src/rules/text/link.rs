@@ -11,6 +11,8 @@ use super::fold;
 /// Without a scheme, `www.` or a path, only these endings tell a host from a file or a field. The public
 /// suffix list cannot: `main.rs`, `setup.py` and `user.name` all end in a top-level domain.
 const ENDINGS: [&str; 10] = ["com", "net", "org", "io", "co", "info", "biz", "xyz", "dev", "ai"];
+/// Endings that are kept for examples and private networks, and so are on no public list.
+const PRIVATE_ENDINGS: [&str; 8] = ["example", "test", "invalid", "local", "internal", "corp", "home", "lan"];
 /// How many shorter paths, and how many parent domains, are tried.
 const MAX_WIDER: usize = 8;
 
@@ -22,6 +24,10 @@ pub(in crate::rules) struct Link {
     /// The host without its port. Local and doubtful hosts keep the port: `localhost:3000`, `main.rs:12`.
     pub name: String,
     pub(super) rest: String,
+    /// Nothing but its dots and slashes makes it a link, so in code it may be a package or a file.
+    pub is_bare: bool,
+    /// It names the machine that opens it.
+    pub is_loopback: bool,
 }
 
 pub(super) fn is_emoji(c: char) -> bool {
@@ -63,7 +69,12 @@ fn without_scheme(piece: &str) -> Option<(Url, bool)> {
         || ENDINGS.contains(&ending)
         || (is_address && !more.is_empty())
         || ((is_address || is_ending) && text.len() < piece.len());
-    if !is_certain && (!is_ending || more.is_empty()) {
+    // `Shop.Web/Program.cs` and `HEAD..origin/main` name no host that anyone could own.
+    let may_exist = || {
+        let is_listed = !ending.is_ascii() || psl2::lookup(host).is_none_or(|host| host.is_known());
+        !host.contains("..") && (is_listed || PRIVATE_ENDINGS.contains(&ending))
+    };
+    if !is_certain && (!is_ending || more.is_empty() || !may_exist()) {
         return None;
     }
     let url = parse_url(&format!("http://{text}")).or_else(|| {
@@ -80,6 +91,12 @@ impl Link {
         let (url, is_certain) =
             if has_scheme(piece) { (parse_url(piece)?, true) } else { without_scheme(piece)? };
         let name = url.host_str()?.trim_end_matches('.');
+        let is_bare = !has_scheme(piece) && !piece.starts_with("//") && !name.starts_with("www.");
+        let is_loopback = match url.host()? {
+            Host::Domain(_) => name == "localhost",
+            Host::Ipv4(ip) => ip.is_loopback() || ip.is_unspecified(),
+            Host::Ipv6(ip) => ip.is_loopback(),
+        };
         let name = name.strip_prefix("www.").unwrap_or(name);
         let host = url.port().map_or_else(|| name.into(), |port| format!("{name}:{port}"));
         let is_local = !name.contains('.') || matches!(url.host(), Some(Host::Ipv4(ip)) if ip.is_loopback());
@@ -91,7 +108,8 @@ impl Link {
         let mut rest = url.path().trim_end_matches('/').to_string();
         rest.extend(url.query().map(|query| format!("?{query}")));
         rest.extend(url.fragment().map(|fragment| format!("#{fragment}")));
-        Some(Self { user, host, name, rest: fold(&percent_decode_str(&rest).decode_utf8_lossy()) })
+        let rest = fold(&percent_decode_str(&rest).decode_utf8_lossy());
+        Some(Self { is_loopback: is_loopback && user.is_empty(), user, host, name, rest, is_bare })
     }
 
     pub fn whole(&self) -> String {

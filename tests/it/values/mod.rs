@@ -4,10 +4,13 @@ mod coercion;
 #[cfg(feature = "cel")]
 mod expression;
 mod limits;
+mod links_in_code;
 mod origin;
 mod packs;
+mod records;
 mod spellings;
 mod trust;
+mod unlabelled;
 
 use pathwarden::{Action, Behavior, Engine, EvalContext, Loader};
 use serde_json::{Value, json};
