@@ -1,5 +1,7 @@
 //! What a line says. The names of its members are a stored format: add, and never change.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -233,6 +235,8 @@ sparse! {
         steps_in_flight: u64,
         step: Option<Behavior>,
         sent: Option<Sent>,
+        /// Beside `sent`: the source of each label. It is text, so that a later release can add sources.
+        labels: BTreeMap<String, String>,
         agent_data: Option<Object>,
         context: EvalContext,
         obligation: Option<Obligation>,
@@ -274,10 +278,11 @@ sparse! {
 }
 
 sparse! {
-    /// How violations became a score.
+    /// How violations became a score, and what was blocked whatever the score.
     struct Scoring {
         aggregator: String;
         weights: Vec<(i64, f64)>,
+        blocks_unlabelled: bool,
     }
 }
 

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use super::reliability::UnreliablePolicy;
 use crate::audit::{Detail, Fired};
-use crate::engine::Aggregator;
+use crate::engine::{Aggregator, Fault};
 use crate::model::{Action, PolicyResult, Severity, named};
 
 /// The service's own violations that no policy has a part in.
 pub(super) const TASK_FAULTS: [&str; 4] =
     ["history_incomplete", "task_expired", "task_not_started", "already_released"];
-const POLICY_FAULTS: [&str; 2] = ["no_policies_available", "obligation_not_met"];
+const POLICY_FAULTS: [&str; 3] = ["no_policies_available", "obligation_not_met", Fault::UNLABELLED];
 
 named! {
     /// What the policies demand, from mildest to strictest. Whether an approval was then granted

@@ -3,15 +3,12 @@
 use serde_json::Value;
 
 use crate::model::{Behavior, Object};
+use crate::policy::labels::{is_prefix, overlap};
 use crate::privacy::MASK;
 
 /// Dotted paths, written as in [`crate::rules::Node::reads`].
 #[derive(Clone, Default)]
 pub(super) struct Masked(Vec<String>);
-
-fn is_prefix(outer: &str, inner: &str) -> bool {
-    outer.is_empty() || inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-}
 
 fn has_mask(value: &Value) -> bool {
     match value {
@@ -44,8 +41,7 @@ impl Masked {
 
     /// The first of these that lies inside, or around, one of the paths that a rule `reads`.
     pub fn overlap(&self, reads: &[String]) -> Option<&str> {
-        let overlaps =
-            |own: &&String| reads.iter().any(|other| is_prefix(own, other) || is_prefix(other, own));
+        let overlaps = |own: &&String| reads.iter().any(|other| overlap(own, other));
         self.0.iter().find(overlaps).map(String::as_str)
     }
 

@@ -14,12 +14,12 @@ use super::reliability::{Reliability, ReplayedCall, UnreliablePolicy};
 use crate::audit::{Admitted, Detail, Fingerprint, Fired, Kind, Sent, Summary};
 use crate::decider::{Admission, Call, Decider, Evaluation, Limits, Settings, key_of};
 use crate::embedded::at_once;
-use crate::engine::{self, Aggregator, AggregatorName, Max};
+use crate::engine::{self, Aggregator, AggregatorName, Fault, Max};
 use crate::model::{
     Action, Behavior, Error, EvalResult, Event, Obligation, PolicyResult, PolicyScope, StepType, Unreported,
 };
 use crate::offline::{Offline, registered_agent, start_for};
-use crate::policy::{Policies, PolicySet, Trigger};
+use crate::policy::{Policies, PolicySet, Trigger, labels};
 use crate::store::{Phase, TaskKey};
 
 /// A call may finish on a set that has been replaced, so a few earlier ones are remembered.
@@ -41,6 +41,8 @@ pub(crate) struct Replay {
     decider: Decider,
     aggregator: SwappableAggregator,
     follows_logged_scoring: bool,
+    /// Whether the service ran with `--block-unlabelled`.
+    blocks_unlabelled: bool,
     fingerprint: Fingerprint,
     /// By version, newest first.
     logged_sets: VecDeque<(String, Fingerprint)>,
@@ -96,6 +98,7 @@ impl Replay {
             decider,
             aggregator,
             follows_logged_scoring,
+            blocks_unlabelled: false,
             fingerprint,
             logged_sets: VecDeque::new(),
             reliability,
@@ -142,6 +145,8 @@ impl Replay {
     }
 
     fn adopt_settings(&mut self, summary: &Summary, detail: &mut Detail) -> Result<(), String> {
+        self.blocks_unlabelled =
+            detail.scoring.as_ref().map_or(self.blocks_unlabelled, |it| it.blocks_unlabelled);
         if let Some(scoring) = detail.scoring.as_ref().filter(|_| self.follows_logged_scoring) {
             let aggregator = scoring.aggregator.parse::<AggregatorName>()?.build(&scoring.weights)?;
             self.aggregator.0.store(Arc::new(aggregator));
@@ -388,6 +393,10 @@ impl Replay {
         masked.add_from("context", serde_json::to_value(context).unwrap_or_default().as_object());
         let is_rewritten = !has_run && (rewrites(&replayed) || rewrites(&summary.policies));
         let set = self.decider.policies();
+        let is_unlabelled = |step: &&Behavior| labels::is_bare_call(step) && set.classify(step).is_none();
+        if let Some(step) = step.filter(|_| self.blocks_unlabelled && !has_run).filter(is_unlabelled) {
+            replayed.push(Fired::of(&Fault::unlabelled(step).into()));
+        }
         if is_rewritten && !set.policies.classifiers.is_empty() && masked.any_within("input") {
             masked.add("properties");
         }

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use super::exit_code;
 use super::options::policies::LoaderArgs;
@@ -12,6 +13,7 @@ use crate::decider::Limits;
 use crate::files::input::JsonLines;
 use crate::files::output;
 use crate::model::json::printable;
+use crate::policy::guards::near_misses;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -55,10 +57,12 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         Command::Validate { path, loader } => (path, loader.loader()),
     };
     let (name, mut out) = (printable(&Location::of(path).name()).into_owned(), io::stdout().lock());
-    let loaded = load_inventory(&loader, path, &mut Vec::new());
+    let loaded = load_inventory(&loader, path, &mut Vec::new()).map(Arc::new);
     match &loaded {
         Ok(inventory) => {
-            write!(out, "{}", diagnostics::render("warning: ", &inventory.warnings))?;
+            let alone = Arc::clone(inventory).policies();
+            let warnings = [alone.warnings(), &near_misses(&alone, &alone)].concat();
+            write!(out, "{}", diagnostics::render("warning: ", &warnings))?;
             let classified = inventory.tools.values().filter(|tool| tool.kind.is_some()).count();
             let (agents, tools) = (inventory.agents.len(), inventory.tools.len());
             writeln!(out, "{name}: ok; agents: {agents}, tools: {tools}, with a step type: {classified}")?;

@@ -37,6 +37,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         gates_need_approver: args.access.gates_need_approver(),
         watch: true,
         stdout_is_taken: false,
+        proxied_agent: None,
     };
     let background = Background::default();
     let start = async {

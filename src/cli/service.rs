@@ -13,10 +13,11 @@ use tokio_util::sync::CancellationToken;
 use super::options::{Wiring, approvals, audit, deciding, policies, privacy, sinks, store, telemetry};
 use crate::actors::approvals::ApprovalNews;
 use crate::actors::{Background, unfinished};
-use crate::decider::{Decider, SharedDecider};
+use crate::decider::{Decider, Settings, SharedDecider};
 use crate::front::Shared;
 use crate::front::auth::Authenticator;
 use crate::policy::FailMode;
+use crate::policy::guards::Callers;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -59,9 +60,21 @@ impl Args {
         self.platform.fail_mode.get_or_insert(FailMode::Closed);
     }
 
+    /// The proxy as the only caller, with the context that `--agents` gives its `agent`.
+    pub fn proxy_for(&self, agent: String) -> anyhow::Result<Callers> {
+        let mut settings = Settings::default();
+        self.agents.apply(&mut settings)?;
+        Ok(proxy_of(agent, &settings))
+    }
+
     pub fn task_max_age(&self) -> std::time::Duration {
         self.sweeping.task_max_age().to_std().unwrap_or_default()
     }
+}
+
+fn proxy_of(agent: String, settings: &Settings) -> Callers {
+    let root = settings.agents.get(&agent).and_then(|context| context.project_root.as_deref());
+    Callers::Proxy { agent, has_project_root: root.is_some_and(|root| !root.is_empty()) }
 }
 
 /// What differs between the commands that run a decider.
@@ -72,6 +85,8 @@ pub(super) struct Host {
     pub watch: bool,
     /// Standard output carries a protocol, and nothing else may write to it.
     pub stdout_is_taken: bool,
+    /// Set if the MCP proxy is the only caller: the agent whose calls it sends.
+    pub proxied_agent: Option<String>,
 }
 
 /// Returns once every source has been tried. From then on, SIGHUP reloads them.
@@ -93,6 +108,7 @@ pub(super) async fn start(args: &Args, host: Host, background: &Background) -> a
     settings.gates_need_approver = host.gates_need_approver;
     settings.redactor = Arc::clone(&wiring.scrubber.redactor);
     args.agents.apply(&mut settings)?;
+    let callers = host.proxied_agent.map_or(Callers::Harnesses, |agent| proxy_of(agent, &settings));
 
     let first_load = args.platform.plan(&args.policies, host.watch, wiring.outbound.clone())?.load().await?;
     let store = args.store.open(&settings.limits, background, args.sweeping.task_max_age()).await?;
@@ -107,7 +123,7 @@ pub(super) async fn start(args: &Args, host: Host, background: &Background) -> a
     start_approvals(&decider);
     agents::warn_of_misspelt_classifications(&decider);
     let shared = Arc::new(Shared {
-        sources: first_load.keep_fresh(Arc::clone(&decider), background),
+        sources: first_load.keep_fresh(Arc::clone(&decider), callers, background),
         loader: args.policies.selection(false)?.loader,
         draining: CancellationToken::new(),
         metrics: wiring.metrics,

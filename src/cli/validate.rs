@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -11,7 +12,8 @@ use super::options::policies::{self, SettingArgs};
 use crate::actors::policy_files::{self, Location, diagnostics};
 use crate::document::{Diagnostic, Position, Problem};
 use crate::model::json::printable;
-use crate::policy::{Format, LoadError, Loader, Policies};
+use crate::policy::guards::{Callers, blind_spots, near_misses};
+use crate::policy::{Format, LoadError, Loader, Policies, infer};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -26,6 +28,10 @@ pub(super) struct Args {
     /// Also exit with 1 on a warning
     #[arg(long)]
     strict: bool,
+    /// Take it that the policies will run with --infer-labels
+    #[arg(long, env = "PATHWARDEN_INFER_LABELS", value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", value_parser = clap::builder::BoolishValueParser::new())]
+    infer_labels: Option<bool>,
     /// Print one JSON report a line, for each file
     #[arg(long)]
     json: bool,
@@ -43,31 +49,23 @@ struct Report {
     is_setting: bool,
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
+    #[serde(skip)]
+    policies: Policies,
 }
 
 impl Report {
     fn of(file: &Path, loaded: Result<Policies, LoadError>) -> Self {
         let (file, valid) = (Location::of(file).name(), loaded.is_ok());
-        match loaded {
-            Ok(policies) => Self {
-                file,
-                valid,
-                policy_count: policies.len(),
-                is_setting: false,
-                errors: Vec::new(),
-                warnings: policies.warnings,
-            },
-            Err(LoadError { errors }) => {
-                Self { file, valid, policy_count: 0, is_setting: false, errors, warnings: Vec::new() }
-            }
-        }
+        let (mut policies, errors) = match loaded {
+            Ok(policies) => (policies, Vec::new()),
+            Err(LoadError { errors }) => (Policies::default(), errors),
+        };
+        let warnings = std::mem::take(&mut policies.warnings);
+        Self { file, valid, policy_count: policies.len(), is_setting: false, errors, warnings, policies }
     }
 
-    fn of_setting(file: &Path, warnings: Result<Vec<Diagnostic>, LoadError>) -> Self {
-        Self {
-            is_setting: true,
-            ..Self::of(file, warnings.map(|warnings| Policies { warnings, ..Policies::default() }))
-        }
+    fn of_setting(file: &Path, loaded: Result<Policies, LoadError>) -> Self {
+        Self { is_setting: true, ..Self::of(file, loaded) }
     }
 
     fn print(&self, out: &mut impl Write) -> io::Result<()> {
@@ -86,7 +84,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let paths: Vec<_> =
         args.paths.iter().chain(&args.policy).cloned().chain(args.manifests.paths()).collect();
     let (mut out, mut failed) = (io::stdout().lock(), false);
-    for report in check(&args.setting.sources(), &paths)? {
+    let reports = check(&args.setting.sources(), &paths)?;
+    let guesses = if args.infer_labels == Some(true) { infer::policies() } else { Policies::default() };
+    let all = reports.iter().map(|report| report.policies.clone()).fold(guesses, Policies::and);
+    for mut report in reports {
+        report.warnings.extend(near_misses(&report.policies, &all));
         failed |= !report.valid || (args.strict && !report.warnings.is_empty());
         if args.json {
             writeln!(out, "{}", serde_json::to_string(&report)?)?
@@ -94,13 +96,19 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
             report.print(&mut out)?
         }
     }
+    // A harness may label its steps, so these are no faults of the files.
+    for spot in blind_spots(&all, &Callers::Harnesses) {
+        writeln!(io::stderr(), "note: {spot}")?;
+    }
     Ok(exit_code(failed))
 }
 
 /// Checks the setting, then `paths` or else the policies that the configuration names.
 fn check(setting: &policies::Args, paths: &[PathBuf]) -> anyhow::Result<Vec<Report>> {
     let config = setting.config.as_ref().map(|path| {
-        Report::of_setting(path, setting.read_config().map(|config| config.warnings).map_err(LoadError::from))
+        let warned =
+            setting.read_config().map(|it| Policies { warnings: it.warnings, ..Policies::default() });
+        Report::of_setting(path, warned.map_err(LoadError::from))
     });
     let mut reports = Vec::from_iter(config);
     if reports.iter().any(|report| !report.valid) {
@@ -113,7 +121,7 @@ fn check(setting: &policies::Args, paths: &[PathBuf]) -> anyhow::Result<Vec<Repo
             .inventory
             .iter()
             .zip(inventory)
-            .map(|(path, loaded)| Report::of_setting(path, loaded.outcome.map(|policies| policies.warnings))),
+            .map(|(path, loaded)| Report::of_setting(path, loaded.outcome)),
     );
     if paths.is_empty() {
         reports.extend(selection.paths.iter().flat_map(|path| policy_reports(&loader, path)));
@@ -125,7 +133,7 @@ fn check(setting: &policies::Args, paths: &[PathBuf]) -> anyhow::Result<Vec<Repo
             }
             Some(Format::Inventory) => {
                 let inventory = policy_files::load_inventory(&loader, path, &mut Vec::new());
-                reports.push(Report::of_setting(path, inventory.map(|inventory| inventory.warnings)));
+                reports.push(Report::of_setting(path, inventory.map(|it| Arc::new(it).policies())));
             }
             _ => reports.extend(policy_reports(&loader, path)),
         }

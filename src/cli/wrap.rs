@@ -24,6 +24,13 @@ pub(crate) struct Args {
     /// The inventory, which tells path policies what each tool does
     #[arg(long, value_name = "PATH")]
     inventory: Option<PathBuf>,
+    /// Guess the labels of a tool call that has none [default: true if only Pathwarden's own packs are loaded]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, conflicts_with = "server")]
+    #[arg(default_missing_value = "true", value_parser = clap::builder::BoolishValueParser::new())]
+    infer_labels: Option<bool>,
+    /// Block a tool call that nothing has labelled
+    #[arg(long, alias = "block-unlabeled", conflicts_with = "server")]
+    block_unlabelled: bool,
     /// The operator's context for each agent
     #[arg(long, value_name = "FILE")]
     agents: Option<PathBuf>,
@@ -100,7 +107,7 @@ impl ConfigArgs {
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let (program, flags) = (own_path()?, args.proxy_flags()?);
-    proxy::check(&flags).context("the proxy could not start like this")?;
+    let unguarded = proxy::check(&flags).context("the proxy could not start like this")?;
     args.config.edit(|old| {
         let Some(old) = old else {
             return Edit::Leave(
@@ -117,6 +124,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
             new => Edit::Change(if inner.is_some() { "rewrap" } else { "wrap" }, new),
         }
     })?;
+    unguarded.iter().try_for_each(|finding| writeln!(io::stderr(), "warning: {finding}"))?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -155,6 +163,8 @@ impl Args {
         for (flag, words) in words {
             flags.extend(words.iter().flat_map(|word| [flag.into(), word.clone()]));
         }
+        flags.extend(self.infer_labels.map(|infers| format!("--infer-labels={infers}")));
+        flags.extend(self.block_unlabelled.then(|| "--block-unlabelled".into()));
         if self.server.is_some() {
             let shared: &[&str] = if cfg!(unix) { &["--task-per-launch"] } else { &["--task-id", STANDING] };
             flags.extend(shared.iter().map(|word| word.to_string()));

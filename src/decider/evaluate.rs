@@ -7,10 +7,10 @@ use serde_json::value::RawValue;
 use super::lineage::{Update, is_up_to_date};
 use super::record::{Recording, Report};
 use super::{Call, Decider, Event, Recorded, Role, Subject, key_of, life_cycle};
-use crate::engine::{Decision, Detail, Fault, Past, Path, Question};
+use crate::engine::{Decision, Detail, Fault, Past, Path, Question, Topic};
 use crate::model::json::excerpt;
 use crate::model::{Approval, ApprovalState, Behavior, Error, EvalContext, EvalResult, Obligation, StepType};
-use crate::policy::PolicySet;
+use crate::policy::{Labelling, PolicySet, labels};
 use crate::rules::Cells;
 use crate::store::{
     Ancestor, AncestorState, Change, Note, Phase, Reads, Registration, Standing, StoredStep, TaskState, View,
@@ -74,8 +74,8 @@ struct Prepared<'a> {
     request: &'a Evaluation<'a>,
     /// The request's step, with the inventory's labels added.
     step: &'a Behavior,
-    /// The step as the caller sent it, if the inventory changed it.
-    sent: Option<&'a Behavior>,
+    /// Set if an inventory or a guess labelled the step.
+    labelling: Option<Labelling<'a>>,
 }
 
 impl Prepared<'_> {
@@ -140,10 +140,10 @@ impl Decider {
             request.step.to_mut().action_id = Some(uuid::Uuid::new_v4().to_string());
         }
         let set = self.set.load_full();
-        let classified = set.classify(&request.step);
-        let step = classified.as_deref().unwrap_or(&request.step);
-        let sent = classified.is_some().then_some(&*request.step);
-        let (prepared, key) = (Prepared { call, set: &set, request, step, sent }, key_of(step));
+        let classified = set.classify_with_source(&request.step);
+        let labelling = Labelling::of(&request.step, classified.as_ref());
+        let step = labelling.map_or(&*request.step, |labelling| labelling.labelled);
+        let (prepared, key) = (Prepared { call, set: &set, request, step, labelling }, key_of(step));
         match request.admission {
             Admission::Record => self.require_right_to_record(call, step)?,
             _ => call.caller.require(&[Role::Agent], key.agent)?,
@@ -180,7 +180,7 @@ impl Decider {
         above: &[Update],
         view: View<'_>,
     ) -> Result<(Outcome, Vec<Change>), Error> {
-        let Prepared { call, set, request, step, .. } = *prepared;
+        let Prepared { call, set, request, step, labelling } = *prepared;
         let View { task, mut agent, registration, notes, room } = view;
         life_cycle::check_order(step, task)?;
         life_cycle::check_action_id(step, task).map_err(|error| error.within(request.field()))?;
@@ -216,12 +216,18 @@ impl Decider {
         }
         if !is_barred {
             self.block_if_unsound(prepared, (task, notes), above, &mut decision);
+            if self.settings.blocks_unlabelled && labelling.is_none() && labels::is_bare_call(step) {
+                decision.block(Fault::unlabelled(step));
+            }
         }
         let approval = self.settle_approval(call, set, admitted, &mut decision, agent, room)?;
 
         let subject = request.detail.explain.then(|| {
             let (name, number) = (excerpt(&step.step_name), task.steps().len() + 1);
-            format!("{} \"{name}\" (task={} step={number})", step.kind(), step.task_id)
+            let title = format!("{} \"{name}\" (task={} step={number})", step.kind(), step.task_id);
+            // With no classifier, every label is the caller's.
+            let has_sources = !set.policies.classifiers.is_empty() && step.tool_event().is_some();
+            Topic { title, origins: if has_sources { labels::origins(step, labelling) } else { Vec::new() } }
         });
         let (mut result, explanation) = decision.finish(set, subject);
         result.approval = approval.as_ref().map(|(approval, _)| approval.clone());
@@ -396,7 +402,7 @@ impl Decider {
     }
 
     fn announce(&self, prepared: &Prepared<'_>, outcome: &Outcome, task: &mut TaskState) {
-        let Prepared { call, set, request, step, sent } = *prepared;
+        let Prepared { call, set, request, step, labelling } = *prepared;
         let Outcome::Decided(decided) = outcome else { return };
         if let Some(approval) = &decided.approval {
             self.emit(Event::ApprovalChanged { call, approval });
@@ -405,10 +411,11 @@ impl Decider {
         if let (Admission::Hold, Some(action_id)) = (admission, &step.action_id) {
             self.answered.add(key_of(step), action_id);
         }
-        let subject = Subject::Step { step, admission, accepts_obligations, sent, history: decided.history };
+        let subject =
+            Subject::Step { step, admission, accepts_obligations, labelling, history: decided.history };
         self.emit(Event::Decided { call, set, subject, context: &request.context, result: &decided.result });
         if let Some(recording) = &decided.recording {
-            self.announce_record(call, set, (step, sent), &request.context, recording, task);
+            self.announce_record(call, set, (step, labelling), &request.context, recording, task);
         }
     }
 }

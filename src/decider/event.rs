@@ -2,7 +2,7 @@
 
 use super::{Admission, Call};
 use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object, Time};
-use crate::policy::PolicySet;
+use crate::policy::{Labelling, PolicySet};
 use crate::store::{MissingStep, StoredStep, TaskKey};
 
 /// What a decision was about.
@@ -14,8 +14,8 @@ pub(crate) enum Subject<'a> {
         step: &'a Behavior,
         admission: Admission,
         accepts_obligations: bool,
-        /// The step as the caller sent it, if the inventory changed it.
-        sent: Option<&'a Behavior>,
+        /// Set if an inventory or a guess labelled the step.
+        labelling: Option<Labelling<'a>>,
         /// How many steps the task had recorded, and how many in flight, when it was judged.
         history: (usize, usize),
     },
@@ -40,8 +40,8 @@ pub(crate) enum Event<'a> {
         call: &'a Call,
         set: &'a PolicySet,
         step: &'a Behavior,
-        /// The step as the caller sent it, if the inventory changed it.
-        sent: Option<&'a Behavior>,
+        /// Set if an inventory or a guess labelled the step.
+        labelling: Option<Labelling<'a>>,
         number: u32,
         context: &'a EvalContext,
         result: Option<&'a EvalResult>,

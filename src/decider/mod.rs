@@ -55,6 +55,8 @@ pub(crate) struct Settings {
     pub gates_need_approver: bool,
     /// A step in a task with no recorded `task.start` is blocked.
     pub require_task_start: bool,
+    /// A tool call that nothing labelled is blocked.
+    pub blocks_unlabelled: bool,
     /// A step is stored with the verdict on it, for the step log.
     pub keeps_verdicts: bool,
     pub approval_lifetime: TimeDelta,
@@ -71,6 +73,7 @@ impl Default for Settings {
             environment: None,
             gates_need_approver: false,
             require_task_start: false,
+            blocks_unlabelled: false,
             keeps_verdicts: false,
             approval_lifetime: TimeDelta::seconds(300),
             redactor: Arc::default(),

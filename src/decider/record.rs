@@ -8,7 +8,7 @@ use super::lineage::{Update, parent_of};
 use super::{Call, Decider, Event, RefusedRecord, Role, key_of, life_cycle};
 use crate::engine::{Detail, Question};
 use crate::model::{Behavior, Error, EvalContext, EvalResult, Object, StepType, Time, Unreported, json};
-use crate::policy::PolicySet;
+use crate::policy::{Labelling, PolicySet};
 use crate::privacy::Part;
 use crate::store::{AncestorState, Change, Phase, Reads, StoredStep, TaskState, View};
 
@@ -131,8 +131,9 @@ impl Decider {
     ) -> Result<Recorded, Error> {
         self.settings.limits.check_step("step", step, context)?;
         let set = self.set.load_full();
-        let classified = set.classify(step);
-        let (step, sent) = classified.as_deref().map_or((step, None), |classified| (classified, Some(step)));
+        let classified = set.classify_with_source(step);
+        let (sent, labelling) = (step, Labelling::of(step, classified.as_ref()));
+        let step = labelling.map_or(sent, |labelling| labelling.labelled);
         let (key, mut context) = (key_of(step), Cow::Borrowed(context));
         self.complete_context(key.agent, &mut context);
         self.require_right_to_record(call, step)?;
@@ -143,7 +144,7 @@ impl Decider {
 
         let decide = |view: View<'_>| {
             view.task.catch_up(set.plans(key.agent), key, call.now)?;
-            let completed = completed_from_hold(&set, step, sent.unwrap_or(step), view.task).map(Box::new);
+            let completed = completed_from_hold(&set, step, sent, view.task).map(Box::new);
             let step = completed.as_deref().unwrap_or(step);
             let report = Report { step, context: &context, verdict: None };
             let (recording, changes) = self.plan_record(call, &set, report, view.task, view.room)?;
@@ -152,7 +153,7 @@ impl Decider {
         };
         let announce = |(recording, completed, _): &(_, Option<Box<Behavior>>, _), task: &mut TaskState| {
             let step = completed.as_deref().unwrap_or(step);
-            self.announce_record(call, &set, (step, sent), &context, recording, task)
+            self.announce_record(call, &set, (step, labelling), &context, recording, task)
         };
         let (recording, _, unlinked) = self.take_turn(call, key, Reads::TASK, decide, announce).await?;
         if let Some(ancestors) = unlinked {
@@ -248,7 +249,7 @@ impl Decider {
         &self,
         call: &Call,
         set: &PolicySet,
-        (step, sent): (&Behavior, Option<&Behavior>),
+        (step, labelling): (&Behavior, Option<Labelling<'_>>),
         context: &EvalContext,
         recording: &Recording,
         task: &mut TaskState,
@@ -260,7 +261,7 @@ impl Decider {
                 call,
                 set,
                 step,
-                sent: None,
+                labelling: None,
                 number,
                 context,
                 result: None,
@@ -275,6 +276,6 @@ impl Decider {
             self.unsaved.remove(key_of(step), |missing| missing.is(step));
         }
         let result = result.as_ref();
-        self.emit(Event::Recorded { call, set, step, sent, number, context, result, repeated });
+        self.emit(Event::Recorded { call, set, step, labelling, number, context, result, repeated });
     }
 }

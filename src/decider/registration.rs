@@ -6,7 +6,7 @@ use std::sync::Arc;
 use chrono::TimeDelta;
 
 use super::{Call, Decider, Evaluated, Event, Role, Subject};
-use crate::engine::{Detail, Question};
+use crate::engine::{Detail, Question, Topic};
 use crate::model::{Dialect, Error, EvalContext, Object};
 use crate::store::{Change, Reads, Registration, TaskKey, View};
 
@@ -54,7 +54,7 @@ impl Decider {
         let question = Question { context: &context, now: call.now, detail };
         let decision = self.judge(&set, &agent, Dialect::Earlier).registration(agent_data, question);
         let (mut result, explanation) =
-            decision.finish(&set, detail.explain.then(|| "the agent's registration".into()));
+            decision.finish(&set, detail.explain.then(|| Topic::unlabelled("the agent's registration")));
         let announce = || {
             let subject = Subject::Registration { agent_data };
             self.emit(Event::Decided { call, set: &set, subject, context: &context, result: &result });

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::violations::Violations;
-use super::{Aggregator, Demand, Past, explain, tools};
+use super::{Aggregator, Demand, Past, Topic, explain, tools};
+use crate::model::json::excerpt;
 use crate::model::{
     Behavior, Dialect, EvalContext, EvalResult, Event, Object, PolicyResult, PolicyResults, PolicyScope,
     Severity, Time,
@@ -33,6 +34,19 @@ pub(crate) struct Question<'a> {
 pub(crate) struct Fault {
     pub name: &'static str,
     pub reason: String,
+}
+
+impl Fault {
+    pub const UNLABELLED: &str = "unlabelled_tool";
+
+    pub fn unlabelled(step: &Behavior) -> Self {
+        let reason = format!(
+            "nothing labels the tool \"{}\", and --block-unlabelled is set; give it a `step_type` in the \
+             inventory, or add --infer-labels",
+            excerpt(&step.step_name)
+        );
+        Self { name: Self::UNLABELLED, reason }
+    }
 }
 
 impl From<Fault> for PolicyResult {
@@ -75,7 +89,7 @@ impl Decision {
     }
 
     /// The result and, if `subject` says what was judged, its explanation.
-    pub fn finish(mut self, set: &PolicySet, subject: Option<String>) -> (EvalResult, Option<String>) {
+    pub fn finish(mut self, set: &PolicySet, subject: Option<Topic>) -> (EvalResult, Option<String>) {
         let trees = std::mem::take(&mut self.trees);
         let result = self.into_result(set);
         let explanation = subject.map(|subject| explain::render(&subject, &result, &trees));

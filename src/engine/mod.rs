@@ -10,5 +10,6 @@ mod violations;
 pub(crate) use aggregator::AggregatorName;
 pub use aggregator::{Aggregator, Max, Mean, WeightedSum};
 pub(crate) use decision::{Decision, Detail, Fault, Judge, Question};
+pub(crate) use explain::Topic;
 pub(crate) use past::{Past, Path};
 pub(crate) use tools::Demand;

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use sha2::{Digest, Sha256};
 
 use super::plan::Index;
-use super::{Effect, Listing, Plans, Policies, Policy, ToolList, ToolRule, Trigger};
+use super::{Effect, LabelSource, Listing, Plans, Policies, Policy, ToolList, ToolRule, Trigger};
 use crate::model::{Behavior, Dialect, EvalResult, Event, PolicyResult, StepType, named};
 use crate::rules::Screens;
 
@@ -115,11 +115,16 @@ impl PolicySet {
 
     /// A `step.unknown` as the inventory sees it; `None` if the step stays as it is.
     pub fn classify(&self, step: &Behavior) -> Option<Box<Behavior>> {
+        self.classify_with_source(step).map(|(classified, _)| classified)
+    }
+
+    pub fn classify_with_source(&self, step: &Behavior) -> Option<(Box<Behavior>, LabelSource)> {
         if step.step_type != StepType::Unknown || step.tool_event() != Some(Event::ToolCall) {
             return None;
         }
-        let classified = self.policies.classifiers.iter().find_map(|classifier| classifier.classify(step))?;
-        Some(Box::new(Behavior { event: Some(Event::ToolCall), ..classified }))
+        let (classified, source) =
+            self.policies.classifiers.iter().find_map(|own| Some((own.classify(step)?, own.source())))?;
+        Some((Box::new(Behavior { event: Some(Event::ToolCall), ..classified }), source))
     }
 
     pub fn sensitive_arguments<'a>(&'a self, tool: &'a str) -> impl Iterator<Item = &'a str> {

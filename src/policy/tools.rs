@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Listing;
+use super::{LabelSource, Listing};
+use crate::document::Position;
 use crate::model::{Behavior, Named, Object, PolicyResult, Severity, named};
 use crate::rules::{Finding, Node, Undecided};
 
@@ -84,6 +85,8 @@ pub(crate) struct ToolRule {
     pub message: Option<String>,
     /// The format implies this rule, as it does a default; no user wrote it, and it is not listed.
     pub implied: bool,
+    /// The arguments that it reads and where it names them, if its format has not checked them.
+    pub arguments: Arc<[(String, Position)]>,
 }
 
 impl ToolRule {
@@ -121,6 +124,7 @@ impl ToolRule {
             effect,
             message: None,
             implied: false,
+            arguments: Arc::default(),
         }
     }
 
@@ -181,6 +185,11 @@ pub(crate) trait Classifier: Send + Sync {
 
     /// The arguments of `tool` whose values must not be logged.
     fn sensitive_arguments(&self, tool: &str) -> &[String];
+
+    /// Where its labels come from, for explanations and the audit log.
+    fn source(&self) -> LabelSource {
+        LabelSource::Inventory
+    }
 
     /// Changes whenever [`Self::classify`] could answer differently.
     fn version(&self) -> &str;

@@ -24,6 +24,16 @@ pub(crate) struct Needs {
     pub monitors: Vec<Arc<Monitor>>,
     /// Patterns, each with the id of the text that it reads.
     pub patterns: Vec<(u64, String)>,
+    pub fields: Vec<FieldUse>,
+}
+
+/// A value that a policy reads.
+pub(crate) struct FieldUse {
+    /// Any of these can hold it. They are written as in [`Node::reads`].
+    pub paths: Vec<String>,
+    /// `None` if the rule reads it without being told to.
+    pub written: Option<String>,
+    pub at: Position,
 }
 
 /// Compiles the condition of one policy.
@@ -80,6 +90,8 @@ impl<'a> Compiler<'a> {
             return Err(Problem::new(params.at, message).help(&missing.description));
         }
         let node = (rule.build)(params, self)?.named(name, label(rule, params)).over(self.history());
+        let paths = rule.reads.unwrap_or_default().iter().map(|&path| path.into()).collect();
+        self.needs.fields.push(FieldUse { paths, written: None, at });
         let parsed = std::mem::take(&mut self.paths).into_iter();
         Ok(match rule.reads {
             Some(more) => node.reading(parsed.chain(more.iter().map(|&path| path.into())).collect()),
@@ -232,7 +244,7 @@ impl<'a> Compiler<'a> {
                 format!("`{text}` reads a property or, failing that, an argument written by the model");
             self.warn(at, message, format!("write `properties.{text}` or `input.{text}`"));
         }
-        self.paths.extend(match field.root() {
+        let paths = match field.root() {
             _ if self.scope == PolicyScope::AgentRegistration => vec![format!("agent_data.{text}")],
             _ if field.is_command() => Dialect::ALL
                 .iter()
@@ -241,7 +253,9 @@ impl<'a> Compiler<'a> {
             Root::Word => vec![format!("properties.{text}"), format!("input.{text}")],
             Root::Properties if !text.starts_with("properties.") => vec![format!("properties.{text}")],
             _ => vec![text.into()],
-        });
+        };
+        self.needs.fields.push(FieldUse { paths: paths.clone(), written: Some(text.into()), at });
+        self.paths.extend(paths);
         Ok(field)
     }
 

@@ -27,7 +27,7 @@ pub(crate) mod tool;
 mod window;
 
 pub(crate) use check::{Check, Finding, Screens, Undecided};
-pub(crate) use compiler::{Compiler, Needs};
+pub(crate) use compiler::{Compiler, FieldUse, Needs};
 pub(crate) use condition::{Condition, Node, Reach, Trace};
 pub use custom::{Rule, RuleInfo, Verdict};
 pub(crate) use monitor::{Cells, Monitor, MonitorId, Seen, Span};

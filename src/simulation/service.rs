@@ -100,7 +100,7 @@ impl<'a> Service<'a> {
             on_full: OnFull::Refuse,
             queue: 100_000,
             rotate_at: None,
-            scoring: Scoring { aggregator: "max".into(), weights: Vec::new() },
+            scoring: Scoring { aggregator: "max".into(), weights: Vec::new(), blocks_unlabelled: false },
         };
         let log = AuditLog::start(settings, Arc::default(), &Metrics::default(), &background).unwrap();
         let observers = vec![Arc::new(log) as _, swept.clone() as _];

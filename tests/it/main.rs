@@ -22,6 +22,7 @@ mod dialect_commands;
 mod envoy;
 mod formats;
 mod grpc;
+mod guards;
 mod http;
 mod in_flight;
 mod library;

@@ -7,7 +7,7 @@ use crate::audit::{Admitted, ApprovalNote, Fingerprint, Fired, Kind, Outcome, Re
 use crate::decider::{Admission, Call, Event, Subject};
 use crate::model::json::{excerpt, weigh};
 use crate::model::{Approval, Behavior, EvalContext, EvalResult, Obligation, StepType};
-use crate::policy::PolicySet;
+use crate::policy::{Labelling, PolicySet, labels};
 use crate::privacy::Part;
 use crate::store::{MissingStep, TaskKey};
 
@@ -68,11 +68,11 @@ impl Entry {
                 entry.record.detail.barred = matches!(subject, Subject::Step { .. }) && set.is_bar(result);
                 entry
             }
-            Event::Recorded { call, set, step, sent, number, context, result, repeated } => {
+            Event::Recorded { call, set, step, labelling, number, context, result, repeated } => {
                 let mut entry = Self::called(Kind::Step, call, None);
                 // A retry's output is not the one in the history, and may be of any size.
                 let bare = repeated.then(|| Behavior { output: None, ..step.clone() });
-                entry.add_step(set, bare.as_ref().unwrap_or(step), sent);
+                entry.add_step(set, bare.as_ref().unwrap_or(step), labelling);
                 entry.add_result(set, context, result);
                 (entry.record.summary.step_number, entry.record.summary.repeated) =
                     (Some(number.into()), repeated);
@@ -159,7 +159,13 @@ impl Entry {
     fn add_subject(&mut self, set: &PolicySet, subject: Subject<'_>, context: &EvalContext) {
         let Record { summary, detail } = &mut self.record;
         match subject {
-            Subject::Step { step, admission, accepts_obligations, sent, history: (recorded, in_flight) } => {
+            Subject::Step {
+                step,
+                admission,
+                accepts_obligations,
+                labelling,
+                history: (recorded, in_flight),
+            } => {
                 summary.step_number = Some(recorded as u64 + 1);
                 (detail.accepts_obligations, detail.steps_in_flight) =
                     (accepts_obligations, in_flight as u64);
@@ -168,7 +174,7 @@ impl Entry {
                     Admission::Hold => Some(Admitted::Hold),
                     Admission::Record => Some(Admitted::Record),
                 };
-                self.add_step(set, step, sent);
+                self.add_step(set, step, labelling);
             }
             Subject::Registration { agent_data } => {
                 (summary.agent_id, summary.action_type) =
@@ -179,13 +185,19 @@ impl Entry {
         }
     }
 
-    fn add_step(&mut self, set: &PolicySet, step: &Behavior, sent: Option<&Behavior>) {
+    fn add_step(&mut self, set: &PolicySet, step: &Behavior, labelling: Option<Labelling<'_>>) {
         self.add_key(TaskKey { agent: &step.agent_id, task: &step.task_id });
         let Record { summary, detail } = &mut self.record;
         (summary.action_type, summary.resource) =
             (Some(step.kind().to_string()), Some(step.step_name.clone()));
         summary.action_id.clone_from(&step.action_id);
         detail.step = Some(step.clone());
+        let sent = labelling.map(|labelling| labelling.sent);
+        if labelling.is_some() {
+            let origins = labels::origins(step, labelling).into_iter();
+            detail.labels = origins.map(|(label, source)| (label, source.to_string())).collect();
+            self.bytes += 256 * detail.labels.len();
+        }
         detail.sent = sent.map(|sent| Sent { properties: sent.properties.clone(), event: sent.event });
         self.sensitive = Scrubber::sensitive_arguments(set, &step.step_name);
         let parts = step
@@ -227,6 +239,9 @@ impl Entry {
             sent.properties =
                 scrubber.step(stand_in(input, sent.properties.take()), &sensitive).await.properties;
         }
+        // The names of a caller's properties can hold anything.
+        let shown = |(label, source): (String, _)| (scrubber.redactor.text(&label).into_owned(), source);
+        detail.labels = std::mem::take(&mut detail.labels).into_iter().map(shown).collect();
         if let Some(step) = detail.step.take() {
             detail.step = Some(scrubber.step(step, &sensitive).await);
         }

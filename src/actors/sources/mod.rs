@@ -13,6 +13,7 @@ mod schedule;
 mod source;
 mod stamps;
 mod status;
+mod unguarded;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,6 +30,7 @@ use self::source::Source;
 use super::Background;
 use super::policy_files::Selection;
 use crate::decider::Decider;
+use crate::policy::guards::Callers;
 use crate::policy::{FailMode, PolicySet};
 
 /// Reloads that wait together are served by one try.
@@ -83,8 +85,8 @@ impl FirstLoad {
     }
 
     /// Keeps the decider's policies up to date from here on.
-    pub fn keep_fresh(self, decider: Arc<Decider>, background: &Background) -> Sources {
-        let publisher = Arc::new(Publisher::new(decider, self.sources(), self.instance_id));
+    pub fn keep_fresh(self, decider: Arc<Decider>, callers: Callers, background: &Background) -> Sources {
+        let publisher = Arc::new(Publisher::new(decider, self.sources(), self.instance_id, callers));
         let start = |(place, feed)| {
             let (reloads, asked) = mpsc::channel(WAITING_RELOADS);
             let actor = run(feed, place, Arc::clone(&publisher), asked);

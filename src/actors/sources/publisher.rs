@@ -7,8 +7,10 @@ use parking_lot::Mutex;
 
 use super::PolicyStatus;
 use super::source::Source;
+use super::unguarded::Unguarded;
 use crate::decider::Decider;
 use crate::model::Dialect;
+use crate::policy::guards::Callers;
 use crate::policy::{FailMode, Policies, PolicySet};
 
 pub(super) struct Publisher {
@@ -16,7 +18,7 @@ pub(super) struct Publisher {
     /// The sources of each feed.
     feeds: ArcSwap<Vec<Vec<Source>>>,
     /// Held while a set is built, so that one feed cannot undo another's change.
-    posting: Mutex<()>,
+    posting: Mutex<Unguarded>,
     instance_id: String,
 }
 
@@ -43,17 +45,23 @@ fn announce(set: &PolicySet) {
 }
 
 impl Publisher {
-    pub fn new(decider: Arc<Decider>, feeds: Vec<Vec<Source>>, instance_id: String) -> Self {
-        let publisher =
-            Self { decider, feeds: ArcSwap::from_pointee(feeds), posting: Mutex::default(), instance_id };
+    pub fn new(
+        decider: Arc<Decider>,
+        feeds: Vec<Vec<Source>>,
+        instance_id: String,
+        callers: Callers,
+    ) -> Self {
+        let posting = Mutex::new(Unguarded::new(callers));
+        let publisher = Self { decider, feeds: ArcSwap::from_pointee(feeds), posting, instance_id };
         announce(&publisher.decider.policies());
+        publisher.posting.lock().announce(&publisher.decider.policies().policies);
         publisher.feeds.load().iter().for_each(|sources| publisher.warn_of_unloaded(sources));
         publisher
     }
 
     /// Replaces the sources of one feed. It blocks while it builds the set.
     pub fn publish(&self, place: usize, sources: Vec<Source>, changed: bool) {
-        let _posting = self.posting.lock();
+        let mut unguarded = self.posting.lock();
         self.warn_of_unloaded(&sources);
         let mut feeds = Vec::clone(&self.feeds.load());
         if let Some(posted) = feeds.get_mut(place) {
@@ -62,6 +70,7 @@ impl Publisher {
         if changed {
             let set = sum(&feeds, self.decider.policies().chosen_fail_mode);
             announce(&set);
+            unguarded.announce(&set.policies);
             self.decider.swap_policies(set);
         }
         self.feeds.store(Arc::new(feeds));

@@ -8,11 +8,13 @@ use serde_json::json;
 
 use super::series::{Labels, Series};
 use super::tally::{FRONTS, Tally, Violations};
+use super::unlabelled::UnlabelledTools;
 use super::{Counter, Gauge};
 use crate::actors::sources::{PolicyStatus, SourceStatus};
-use crate::decider::{Event, Observer};
+use crate::decider::{Event, Observer, Subject};
 use crate::model::json::excerpt;
 use crate::model::{Action, ApprovalState, Behavior, EvalResult, Named, Object, Unreported};
+use crate::policy::labels;
 
 const REFUSAL_CODES: [&str; 7] = [
     "invalid_argument",
@@ -28,6 +30,7 @@ pub(crate) struct Metrics {
     started: Instant,
     tally: Tally,
     violations: Violations,
+    unlabelled: UnlabelledTools,
     refusals: [(&'static str, Counter); REFUSAL_CODES.len()],
     approvals: Vec<Counter>,
     unreported: Vec<Counter>,
@@ -59,6 +62,7 @@ impl Default for Metrics {
             started: Instant::now(),
             tally: Tally::default(),
             violations: Violations::default(),
+            unlabelled: UnlabelledTools::default(),
             refusals,
             approvals,
             unreported,
@@ -121,6 +125,8 @@ impl Metrics {
         let help = "Time from taking a call to its decision";
         series.registry.register("decision_duration_seconds", help, self.tally.latency());
         series.counter("steps_recorded", "Steps added to a history", &[]).inc_by(self.tally.recorded());
+        let help = "Decisions on tool calls that nothing labelled";
+        series.counter("unlabelled_calls", help, &[]).inc_by(self.tally.unlabelled());
         self.violations.for_each(|policy, shadow, count| {
             let (name, help) = match shadow {
                 false => ("violations", "Violations of enforced policies"),
@@ -179,7 +185,13 @@ fn describe_policies(status: &PolicyStatus, series: &mut Series) {
 impl Observer for Metrics {
     fn observe(&self, event: &Event<'_>) {
         let counter = match *event {
-            Event::Decided { call, result, .. } => {
+            Event::Decided { call, set, subject, result, .. } => {
+                if let Subject::Step { step, labelling: None, .. } = subject
+                    && labels::is_bare_call(step)
+                {
+                    self.tally.count_unlabelled();
+                    self.unlabelled.note(&step.step_name, set);
+                }
                 self.tally.count_decision(call.front, result.action, call.started.elapsed());
                 return self.count_violations(result);
             }

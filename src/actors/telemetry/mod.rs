@@ -9,6 +9,7 @@ mod series;
 mod spans;
 mod stderr;
 mod tally;
+mod unlabelled;
 
 pub(crate) use decision_log::DecisionLog;
 pub(crate) use logs::{LogFormat, Logs};

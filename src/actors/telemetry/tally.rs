@@ -31,6 +31,7 @@ struct Shard {
     buckets: [AtomicU64; BOUNDS.len() + 1],
     nanoseconds: AtomicU64,
     recorded: AtomicU64,
+    unlabelled: AtomicU64,
 }
 
 #[derive(Default)]
@@ -65,6 +66,10 @@ impl Tally {
         add(self.own_shard().map(|shard| &shard.recorded), 1);
     }
 
+    pub fn count_unlabelled(&self) {
+        add(self.own_shard().map(|shard| &shard.unlabelled), 1);
+    }
+
     fn total(&self, count: impl Fn(&Shard) -> Option<&AtomicU64>) -> u64 {
         self.0.iter().filter_map(count).fold(0, |sum, count| sum.wrapping_add(count.load(Relaxed)))
     }
@@ -75,6 +80,10 @@ impl Tally {
 
     pub fn recorded(&self) -> u64 {
         self.total(|shard| Some(&shard.recorded))
+    }
+
+    pub fn unlabelled(&self) -> u64 {
+        self.total(|shard| Some(&shard.unlabelled))
     }
 
     pub fn latency(&self) -> Latency {

@@ -83,13 +83,14 @@ impl Args {
             bail!("--audit-log needs a file, and {} is standard output", path.display());
         }
         let (aggregator, weights) = settings.scoring.clone();
+        let blocks_unlabelled = settings.blocks_unlabelled;
         let settings = Settings {
             path: path.clone(),
             key: self.secret.key()?,
             on_full: self.audit_on_full,
             queue: self.audit_queue,
             rotate_at: Some(self.audit_max_bytes).filter(|&bytes| bytes > 0),
-            scoring: Scoring { aggregator: aggregator.into(), weights },
+            scoring: Scoring { aggregator: aggregator.into(), weights, blocks_unlabelled },
         };
         let log =
             AuditLog::start(settings, Arc::clone(&wiring.scrubber), &wiring.metrics, &wiring.background)

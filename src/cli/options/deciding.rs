@@ -30,6 +30,9 @@ pub(crate) struct Args {
     /// Block every step of a task whose task.start is not recorded
     #[arg(long, env = "PATHWARDEN_REQUIRE_TASK_START", value_parser = clap::builder::BoolishValueParser::new())]
     require_task_start: bool,
+    /// Block a tool call that neither its caller, an inventory nor a guess has labelled
+    #[arg(long, alias = "block-unlabeled", env = "PATHWARDEN_BLOCK_UNLABELLED", value_parser = clap::builder::BoolishValueParser::new())]
+    block_unlabelled: bool,
 
     /// The largest request
     #[arg(long, env = "PATHWARDEN_MAX_REQUEST_BYTES", value_name = "N", help_heading = "Limits")]
@@ -72,6 +75,7 @@ impl Args {
             aggregator: self.aggregator.build(&self.weight).map_err(anyhow::Error::msg)?,
             scoring: (self.aggregator.name(), self.weight.clone()),
             require_task_start: self.require_task_start,
+            blocks_unlabelled: self.block_unlabelled,
             ..Settings::default()
         })
     }

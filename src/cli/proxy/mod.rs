@@ -28,6 +28,7 @@ use crate::front::mcp::remote::Remote;
 use crate::front::mcp::tasks::TaskSource;
 use crate::front::mcp::{Proxy, Settings, health};
 use crate::governed::{Decisions, Governor, InProcess};
+use crate::policy::guards::{blind_spots, near_misses};
 
 /// The same for every proxy, because proxies share a task only if they share its agent.
 pub(super) const DEFAULT_AGENT: &str = "mcp-client";
@@ -90,17 +91,21 @@ pub(crate) fn run(mut args: Args) -> anyhow::Result<ExitCode> {
     served.map(|()| ExitCode::SUCCESS)
 }
 
-/// Fails unless a proxy with these flags would start with its policies loaded.
-pub(super) fn check(flags: &[String]) -> anyhow::Result<()> {
+/// Fails unless a proxy with these flags would start with its policies loaded. Returns what it would leave
+/// unguarded.
+pub(super) fn check(flags: &[String]) -> anyhow::Result<Vec<String>> {
     let command = Args::augment_args(clap::Command::new("pathwarden proxy")).no_binary_name(true);
     // The client will start it, in another environment than this one.
     let matches = command.mut_args(|arg| arg.env(None)).try_get_matches_from(flags)?;
     let mut args = Args::from_arg_matches(&matches)?;
     args.complete(&ignored::Given::by(flags.iter().map(Into::into))?)?;
-    match &args.server {
-        Some(address) => super::block_on(async { args.credentials.connect_lazily(address).map(drop) }),
-        None => args.service.policies.load().map(drop),
+    if let Some(address) = &args.server {
+        super::block_on(async { args.credentials.connect_lazily(address).map(drop) })?;
+        return Ok(Vec::new());
     }
+    let (policies, callers) = (args.service.policies.load()?, args.service.proxy_for(args.agent()?)?);
+    let misses = near_misses(&policies, &policies);
+    Ok(misses.iter().map(ToString::to_string).chain(blind_spots(&policies, &callers)).collect())
 }
 
 pub(super) fn home() -> anyhow::Result<PathBuf> {
@@ -183,6 +188,11 @@ impl Args {
         Ok(())
     }
 
+    fn agent(&self) -> anyhow::Result<String> {
+        let configured = self.service.policies.configured()?.default_agent_id;
+        Ok(self.agent_id.clone().or(configured).unwrap_or_else(|| DEFAULT_AGENT.into()))
+    }
+
     fn settings(&self, limits: &Limits, is_stdio: bool) -> anyhow::Result<Settings> {
         for (flag, id) in [("--agent-id", &self.agent_id), ("--task-id", &self.task_id)] {
             if id.as_ref().is_some_and(|id| id.trim().is_empty() || id.len() > limits.id_bytes) {
@@ -195,9 +205,8 @@ impl Args {
             None if is_stdio => TaskSource::Private,
             None => TaskSource::Standing,
         };
-        let configured = self.service.policies.configured()?.default_agent_id;
         Ok(Settings {
-            agent_id: self.agent_id.clone().or(configured).unwrap_or_else(|| DEFAULT_AGENT.into()),
+            agent_id: self.agent()?,
             trusts_task_ids: self.trust_task_id,
             keep_alive: self.keep_alive_seconds.min(self.service.task_max_age() / 4),
             message_bytes: self.max_message_bytes,
@@ -217,6 +226,7 @@ impl Args {
             gates_need_approver: false,
             watch: self.watch,
             stdout_is_taken: self.transport.is_stdio(),
+            proxied_agent: Some(self.agent()?),
         };
         let shared = service::start(&self.service, host, background).await?;
         let (decider, approval_news) = (shared.decider.clone(), Arc::clone(&shared.approval_news));

@@ -27,11 +27,7 @@ impl Action {
             || name.iter().any(|word| MESSAGES.has_noun(word)) && !name.iter().any(|word| word == "draft");
         match action {
             READ if arguments.texts_named(&STATEMENTS).any(is_writing_statement) => WRITE,
-            READ if name.iter().any(|word| word == "download")
-                && arguments.has_destination() =>
-            {
-                WRITE
-            }
+            READ if name.iter().any(|word| word == "download") && arguments.has_destination() => WRITE,
             // `send_money` sends no message, and `run_report` runs no code.
             Self::Send | WRITE if is_message() => Self::Send,
             Self::Send if name.iter().any(|word| word == "send") && name.len() > 1 => WRITE,

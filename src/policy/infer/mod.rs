@@ -11,7 +11,7 @@ use action::Action;
 use arguments::Arguments;
 use serde_json::{Value, json};
 
-use super::{Classifier, Policies};
+use super::{Classifier, LabelSource, Policies};
 use crate::model::{Behavior, Object, StepType, Verb, json, names};
 use crate::rules::seems_to_return_records;
 use crate::rules::tool::hosts_in;
@@ -68,6 +68,10 @@ impl Classifier for Inference {
 
     fn sensitive_arguments(&self, _tool: &str) -> &[String] {
         &[]
+    }
+
+    fn source(&self) -> LabelSource {
+        LabelSource::Guess
     }
 
     fn version(&self) -> &str {

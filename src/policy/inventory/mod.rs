@@ -1,11 +1,13 @@
 //! The inventory: which agents and tools exist, and what kind of step each tool's calls are.
 
+mod given;
 mod property;
 mod schema;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+pub(crate) use given::Given;
 pub(crate) use schema::schema;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
@@ -43,6 +45,7 @@ pub(crate) struct Inventory {
     pub agents: Vec<Term>,
     pub tools: BTreeMap<String, Tool>,
     pub warnings: Vec<Diagnostic>,
+    pub given: Vec<Given>,
     version: String,
 }
 
@@ -83,6 +86,7 @@ impl Inventory {
             let added = inventory.add(&document, &mut problems, &mut warnings);
             let place = |problem: Problem| problem.in_file(&file, None);
             errors.extend(problems.into_iter().chain(added.err()).map(place));
+            inventory.given.extend(given::all_in(&file, &document));
             inventory.warnings.extend(warnings.into_iter().map(place));
         }
         inventory.version = hex::encode(digest.finalize());

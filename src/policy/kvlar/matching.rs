@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use serde_json::Value;
 
-use crate::document::{Node, Problem, Table};
+use crate::document::{Node, Position, Problem, Table};
 use crate::model::named;
 use crate::policy::reading::{self, one_or_many};
 use crate::rules;
@@ -65,6 +65,15 @@ pub(super) fn parts(table: Table<'_>, warnings: &mut Vec<Problem>) -> Result<Vec
     let conditions = table.each("conditions", |node, _| condition(node.table("a condition")?, warnings))?;
     parts.extend(conditions.into_iter().flatten());
     Ok(parts)
+}
+
+/// The arguments that a `match_on` names, each with its place.
+pub(super) fn arguments(table: Table<'_>) -> Vec<(String, Position)> {
+    let parameters = table.get("parameters").and_then(|node| node.table("parameters").ok());
+    let keys = parameters.iter().flat_map(|table| table.entries).map(|it| (it.key.clone(), it.key_at));
+    let conditions = table.get("conditions").map(one_or_many).unwrap_or_default();
+    let fields = conditions.iter().filter_map(|condition| condition.get("field"));
+    keys.chain(fields.filter_map(|field| Some((field.label("field").ok()?, field.at)))).collect()
 }
 
 fn condition(table: Table<'_>, warnings: &mut Vec<Problem>) -> Result<rules::Node, Problem> {

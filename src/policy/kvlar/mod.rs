@@ -189,6 +189,7 @@ fn rule(file: &str, table: Table<'_>, warnings: &mut Vec<Problem>) -> Result<Too
     let mut rule =
         ToolRule::new(&id, file, lists::KVLAR, Trigger::BeforeCall, effect, rules::tool::all_of(parts));
     rule.message = message;
+    rule.arguments = match_on.map(matching::arguments).unwrap_or_default().into();
     rule.listing.params = Arc::new(params);
     rule.listing.shadow = is_shadow(table)?;
     rule.listing.description = table.optional("description", Node::label)?.unwrap_or_default();
