@@ -34,6 +34,8 @@ pub(crate) struct FieldUse {
     /// `None` if the rule reads it without being told to.
     pub written: Option<String>,
     pub at: Position,
+    /// In a filter, the text that it must be.
+    pub wanted: Option<String>,
 }
 
 /// Compiles the condition of one policy.
@@ -91,7 +93,7 @@ impl<'a> Compiler<'a> {
         }
         let node = (rule.build)(params, self)?.named(name, label(rule, params)).over(self.history());
         let paths = rule.reads.unwrap_or_default().iter().map(|&path| path.into()).collect();
-        self.needs.fields.push(FieldUse { paths, written: None, at });
+        self.needs.fields.push(FieldUse { paths, written: None, at, wanted: None });
         let parsed = std::mem::take(&mut self.paths).into_iter();
         Ok(match rule.reads {
             Some(more) => node.reading(parsed.chain(more.iter().map(|&path| path.into())).collect()),
@@ -254,7 +256,12 @@ impl<'a> Compiler<'a> {
             Root::Properties if !text.starts_with("properties.") => vec![format!("properties.{text}")],
             _ => vec![text.into()],
         };
-        self.needs.fields.push(FieldUse { paths: paths.clone(), written: Some(text.into()), at });
+        self.needs.fields.push(FieldUse {
+            paths: paths.clone(),
+            written: Some(text.into()),
+            at,
+            wanted: None,
+        });
         self.paths.extend(paths);
         Ok(field)
     }
@@ -275,7 +282,11 @@ impl<'a> Compiler<'a> {
 
     pub(super) fn filter_of(&mut self, entries: &[document::Entry], tense: Tense) -> Result<Filter, Problem> {
         let pair = |entry: &document::Entry| {
-            Ok((self.field(&entry.key, entry.key_at, tense)?, entry.value.to_json()))
+            let (field, value) = (self.field(&entry.key, entry.key_at, tense)?, entry.value.to_json());
+            if let Some(noted) = self.needs.fields.last_mut() {
+                noted.wanted = value.as_str().map(String::from);
+            }
+            Ok((field, value))
         };
         entries.iter().map(pair).collect::<Result<Vec<_>, _>>().map(Filter::new)
     }

@@ -33,6 +33,7 @@ pub(crate) fn blind_spots(policies: &Policies, callers: &Callers) -> Vec<String>
     let mut found = Vec::from_iter(survey.types());
     found.extend(survey.properties());
     found.extend(survey.commands());
+    found.extend(survey.classes());
     if let Callers::Proxy { agent, has_project_root: false } = callers {
         found.extend(survey.readers_of("context.project_root").map(|readers| {
             format!(
@@ -122,6 +123,29 @@ impl Survey<'_> {
         Some(format!(
             "the inventory makes a step.exec of {silent} with no `exec.command`, which is read by {readers}; \
              write `exec.command: {{argument: NAME}}` in its `properties`"
+        ))
+    }
+
+    /// The policies about classes of data that no guess gives, if only guesses classify.
+    fn classes(&self) -> Option<String> {
+        let is_listed = given(self.policies).iter().any(|it| overlap(&it.path, "data.classification"));
+        if !self.is_proxy || !self.guesses || is_listed {
+            return None;
+        }
+        let (mut classes, mut readers) = (BTreeSet::new(), BTreeSet::new());
+        for policy in &self.in_force {
+            let filters =
+                policy.needs.fields.iter().filter(|it| it.paths == ["properties.data.classification"]);
+            for class in filters.filter_map(|it| it.wanted.as_deref()).filter(|class| *class != "secret") {
+                classes.insert(class);
+                readers.insert(&*policy.listing.name);
+            }
+        }
+        let (classes, readers) =
+            (listed(("class", "classes"), classes)?, listed(("policy", "policies"), readers)?);
+        Some(format!(
+            "a guess finds only secrets, so no tool call gets {classes}, needed by {readers}; set \
+             `data.classification` in an inventory"
         ))
     }
 

@@ -27,7 +27,7 @@ pub(crate) fn near_misses(own: &Policies, all: &Policies) -> Vec<Diagnostic> {
         let name = given.path.as_str();
         let rootless = || property(name).filter(|inner| read.contains(inner) || is_built_in(inner));
         if let Some(meant) = meant_property(name, &read, &set).or_else(rootless) {
-            let message = format!("the property `{}` is not `{meant}`, which policies read", excerpt(name));
+            let message = format!("no rule and no loaded policy reads the property `{}`", excerpt(name));
             found.push(problem(given.at, message, meant).in_file(&given.file, None));
         }
     }
@@ -91,7 +91,7 @@ fn in_field(
         Some(format!("{root}.{rest}"))
     };
     let meant = meant_property(name, set, read).map(String::from).or_else(rooted)?;
-    let message = format!("only a caller that spells it so gives the property `{}`", excerpt(name));
+    let message = format!("no inventory and no guess gives the property `{}`", excerpt(name));
     Some(problem(field.at, message, &meant))
 }
 

@@ -67,3 +67,13 @@ fn the_proxy_warns_of_a_policy_for_a_type_that_no_tool_has() {
     assert!(log("").contains("none can violate the policy \"step_requires_gate\""), "{}", log(""));
     assert!(!log(" --inventory silent.yaml").contains("no tool call"));
 }
+
+#[cfg(unix)]
+#[test]
+fn the_proxy_warns_that_no_guess_finds_personal_data() {
+    let scratch = scratch();
+    scratch.write("pii.yaml", "tools: [{id: customers, properties: {data.classification: pii}}]");
+    let log = |flags| run(&scratch, &format!("proxy --stdio --pack starter{flags} -- cat")).stderr;
+    assert!(log("").contains("no tool call gets the class \"pii\""), "{}", log(""));
+    assert!(!log(" --inventory pii.yaml").contains("no tool call"));
+}

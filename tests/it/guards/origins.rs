@@ -9,7 +9,7 @@ use crate::support::{Server, json_lines, send, with};
 async fn serve(trail: &Trail) -> Server {
     let tools =
         "tools: [{id: page, step_type: step.message, verb: POST, properties: {target.trust: external}}]";
-    let flags = ["--infer-labels", "--inventory", &trail.0.write("i.yaml", tools)];
+    let flags = ["--pii-engine=regex", "--infer-labels", "--inventory", &trail.0.write("i.yaml", tools)];
     trail.serve(json!([no_shredding("exec.command")]), &flags).await
 }
 
