@@ -2,4 +2,5 @@
 
 pub(crate) mod english;
 pub(crate) mod inventory;
+pub(crate) mod listed;
 pub(crate) mod model;

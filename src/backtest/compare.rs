@@ -8,8 +8,8 @@ use crate::engine::Aggregator;
 use crate::model::{Action, PolicyResult, Severity, named};
 
 /// The service's own violations that no policy has a part in.
-pub(super) const TASK_FAULTS: [&str; 4] =
-    ["history_incomplete", "task_expired", "task_not_started", "already_released"];
+pub(super) const TASK_FAULTS: [&str; 5] =
+    ["history_incomplete", "task_expired", "task_not_started", "already_released", "tool_changed"];
 const POLICY_FAULTS: [&str; 2] = ["no_policies_available", "obligation_not_met"];
 
 named! {

@@ -287,7 +287,7 @@ impl Decider {
     /// Blocks the step for reasons other than policy, such as an expired task or an incomplete history.
     fn block_if_unsound(
         &self,
-        &Prepared { call, request, step, .. }: &Prepared<'_>,
+        &Prepared { call, set, request, step, .. }: &Prepared<'_>,
         (task, notes): (&TaskState, &[Note]),
         above: &[Update],
         decision: &mut Decision,
@@ -320,6 +320,9 @@ impl Decider {
             && step.step_type != StepType::TaskStart
         {
             block("task_not_started", "no task.start is recorded for this task, so its history may be lost");
+        }
+        if let Some(reason) = set.policies.inventory.as_ref().and_then(|own| own.broken_pin(step)) {
+            block("tool_changed", &reason);
         }
         let releases_it =
             |note: &Note| matches!(note, Note::Released(id) if step.action_id.as_ref() == Some(id));

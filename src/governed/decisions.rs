@@ -9,7 +9,25 @@ use crate::actors::approvals::ApprovalNews;
 use crate::actors::sources::Sources;
 use crate::decider::{Admission, Call, Caller, Evaluation, SharedDecider};
 use crate::model::{Approval, Behavior, Error, EvalContext, EvalResult, Object};
+use crate::policy::Inventory;
 use crate::store::TaskKey;
+
+/// Where the tools' definitions are pinned.
+pub(crate) enum Pins {
+    /// In the inventory that is in force, if there is one.
+    In(Option<Arc<Inventory>>),
+    /// In a service's inventory, which this process cannot read.
+    Elsewhere,
+}
+
+impl Pins {
+    pub fn inventory(self) -> Option<Arc<Inventory>> {
+        match self {
+            Self::In(inventory) => inventory,
+            Self::Elsewhere => None,
+        }
+    }
+}
 
 /// No method takes a context: the operator supplies that with `--agents`.
 #[async_trait]
@@ -34,6 +52,8 @@ pub(crate) trait Decisions: Send + Sync {
 
     /// `None` if this process does not know the count.
     fn policy_count(&self) -> Option<usize>;
+
+    fn pins(&self) -> Pins;
 
     /// Whether requests have no size limit, because they do not cross a network.
     fn takes_any_size(&self) -> bool;
@@ -93,6 +113,10 @@ impl Decisions for InProcess {
 
     fn policy_count(&self) -> Option<usize> {
         Some(self.sources.status().policy_count)
+    }
+
+    fn pins(&self) -> Pins {
+        Pins::In(self.decider.policies().policies.inventory.clone())
     }
 
     fn takes_any_size(&self) -> bool {

@@ -10,7 +10,7 @@ mod task;
 use tokio_util::task::TaskTracker;
 
 pub(crate) use self::admit::{AdmitResult, Blocked, Candidate};
-pub(crate) use self::decisions::{Decisions, InProcess};
+pub(crate) use self::decisions::{Decisions, InProcess, Pins};
 pub(crate) use self::record::{Held, Output, error_output};
 pub(crate) use self::task::Task;
 use crate::decider::Limits;

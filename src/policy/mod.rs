@@ -1,6 +1,7 @@
 //! Policy files in; a compiled set, or diagnostics, out.
 
 mod compiled;
+pub(crate) mod dispatch;
 mod fetched;
 mod format;
 pub(crate) mod infer;

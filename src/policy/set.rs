@@ -118,6 +118,9 @@ impl PolicySet {
         if step.step_type != StepType::Unknown || step.tool_event() != Some(Event::ToolCall) {
             return None;
         }
+        if let Some(unwrapped) = super::dispatch::classify(&self.policies.classifiers, step) {
+            return Some(Box::new(unwrapped));
+        }
         let classified = self.policies.classifiers.iter().find_map(|classifier| classifier.classify(step))?;
         Some(Box::new(Behavior { event: Some(Event::ToolCall), ..classified }))
     }

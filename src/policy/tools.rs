@@ -179,6 +179,11 @@ pub(crate) trait Classifier: Send + Sync {
     /// The `step.unknown` with the type, verb and properties of its tool; `None` if it is not listed.
     fn classify(&self, step: &Behavior) -> Option<Behavior>;
 
+    /// Set if the tool only passes on the call of another, whose labels the step then gets.
+    fn dispatch(&self, _step: &Behavior) -> Option<super::dispatch::Dispatch> {
+        None
+    }
+
     /// The arguments of `tool` whose values must not be logged.
     fn sensitive_arguments(&self, tool: &str) -> &[String];
 

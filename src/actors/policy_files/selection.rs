@@ -19,6 +19,8 @@ pub(crate) struct Selection {
     pub inventory: Option<PathBuf>,
     /// Whether to guess the labels of the tool calls that the inventory does not label.
     pub infers_labels: bool,
+    /// Whether the built-in inventories come before those guesses.
+    pub has_builtin_inventories: bool,
     /// The name of the configuration, and the defaults and warnings that come from it.
     pub configured: Option<(String, Policies)>,
 }
@@ -71,7 +73,10 @@ impl Selection {
                 outcome,
                 depends_on: Vec::new(),
             });
-            packs.push(Loaded { outcome: last.outcome.map(|own| own.and(infer::policies())), ..last });
+            packs.push(Loaded {
+                outcome: last.outcome.map(|own| own.and(infer::policies(self.has_builtin_inventories))),
+                ..last
+            });
         }
         let enforced = self.paths.iter().map(path).chain(packs);
         let configured = self.configured.clone().map(|(name, defaults)| Loaded {

@@ -91,6 +91,10 @@ pub(crate) struct Args {
     #[arg(long, env = "PATHWARDEN_INFER_LABELS", value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true", value_parser = BoolishValueParser::new())]
     pub infer_labels: Option<bool>,
+    /// Where labels are inferred, take those of well-known MCP servers from the built-in inventories [default: true]
+    #[arg(long, env = "PATHWARDEN_BUILTIN_INVENTORIES", value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    pub builtin_inventories: Option<bool>,
     /// An openagentpolicy.yaml
     #[arg(long, env = "PATHWARDEN_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -133,6 +137,7 @@ impl Args {
             or_default && paths.is_empty() && packs.iter().any(|name| packs::text(name).is_some());
         Ok(Selection {
             infers_labels: self.infer_labels.unwrap_or(has_only_our_packs),
+            has_builtin_inventories: self.builtin_inventories.unwrap_or(true),
             loader: Loader { tool_settings: config.settings, ..self.loader.loader() },
             paths,
             packs,
@@ -196,6 +201,7 @@ impl SettingArgs {
             shadow: Vec::new(),
             inventory,
             infer_labels: None,
+            builtin_inventories: None,
             config,
             loader,
         }

@@ -156,7 +156,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
 }
 
 /// The variables that configure Pathwarden. Some are secrets, and the server has no use for any.
-fn own_variables() -> Vec<OsString> {
+pub(super) fn own_variables() -> Vec<OsString> {
     let command = Args::augment_args(clap::Command::new("proxy"));
     let is_own = |name: &OsString| {
         let text = name.to_string_lossy();

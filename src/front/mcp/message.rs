@@ -21,7 +21,7 @@ pub(crate) const RESOURCES_READ: &str = "resources/read";
 pub(super) const TASKS_RESULT: &str = "tasks/result";
 const TASK_METHODS: [&str; 3] = ["tasks/get", TASKS_RESULT, "tasks/cancel"];
 /// From this revision on, every result says what kind it is.
-const TYPED_RESULTS_SINCE: &str = "2026-07-28";
+pub(super) const TYPED_RESULTS_SINCE: &str = "2026-07-28";
 const MAX_BATCH: usize = 1_000;
 const MAX_ID_BYTES: usize = 1_024;
 /// For all the calls of a frame. Each value takes up to a few hundred bytes once parsed.
@@ -31,6 +31,7 @@ const MAX_ARGUMENT_VALUES: usize = 250_000;
 pub(crate) mod code {
     pub const PARSE_ERROR: i32 = -32700;
     pub const INVALID_REQUEST: i32 = -32600;
+    pub const METHOD_NOT_FOUND: i32 = -32601;
     pub const INVALID_PARAMS: i32 = -32602;
     pub const INTERNAL_ERROR: i32 = -32603;
     pub const HEADER_MISMATCH: i32 = -32020;

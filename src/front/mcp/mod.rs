@@ -1,12 +1,16 @@
 //! The MCP proxy. A transport (`stream`, `http`) hands each frame to a [`relay::Relay`], which has
 //! the [`Governor`] admit its calls, and complete them when their answers come back.
 
+mod ask;
+mod catalog;
 pub(crate) mod child;
 mod deferred;
+pub(crate) mod definition;
 mod envelope;
 pub(crate) mod health;
 pub(crate) mod http;
 mod lines;
+mod listing;
 pub(crate) mod message;
 mod outputs;
 pub(crate) mod raw;
@@ -17,14 +21,18 @@ mod results;
 mod rewrite;
 mod sse;
 pub(crate) mod stream;
+pub(crate) mod survey;
 pub(crate) mod tasks;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use self::catalog::Catalog;
 use self::deferred::DeferredCalls;
 use self::tasks::{TaskSource, Tasks};
 use crate::governed::Governor;
@@ -51,6 +59,10 @@ pub(crate) struct Proxy {
     tasks: Tasks,
     deferred: DeferredCalls,
     counts: health::Counts,
+    /// For the HTTP requests that belong to no session.
+    catalog: Arc<Mutex<Catalog>>,
+    /// What has been logged of the inventory's differences from the server.
+    warned: Mutex<HashSet<String>>,
     /// One for each call that may wait for an approval.
     wait_permits: Arc<Semaphore>,
     /// Cancelled when the process is told to stop.
@@ -63,6 +75,8 @@ impl Proxy {
             tasks: Tasks::new(&settings),
             deferred: DeferredCalls::default(),
             counts: health::Counts::new(),
+            catalog: Arc::default(),
+            warned: Mutex::default(),
             wait_permits: Arc::new(Semaphore::new(MAX_WAITING_CALLS)),
             stop: CancellationToken::new(),
             settings,

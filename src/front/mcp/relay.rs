@@ -9,7 +9,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
 use super::Proxy;
+use super::catalog::Catalog;
 use super::deferred::{Round, task_key};
+use super::definition::TOOLS_LIST;
 use super::message::{Id, Malformed, Message, TASKS_RESULT, code, error_reply, why_blocked, why_undecided};
 use super::raw::Members;
 use super::requests::{Requests, Serial, State};
@@ -28,6 +30,7 @@ pub(super) struct Relay {
     /// The session's id, a name for the connection, or nothing.
     pub scope: String,
     pub requests: Mutex<Requests>,
+    pub catalog: Arc<Mutex<Catalog>>,
 }
 
 /// What the transport knows about a frame.
@@ -75,7 +78,8 @@ struct PendingCall {
 
 impl Relay {
     pub fn new(proxy: &Arc<Proxy>, scope: &str) -> Arc<Self> {
-        Arc::new(Self { proxy: Arc::clone(proxy), scope: scope.into(), requests: Mutex::default() })
+        let catalog = if scope.is_empty() { Arc::clone(&proxy.catalog) } else { Arc::default() };
+        Arc::new(Self { proxy: Arc::clone(proxy), scope: scope.into(), requests: Mutex::default(), catalog })
     }
 
     /// Must be awaited to its end, and in the order in which the messages came.
@@ -86,12 +90,14 @@ impl Relay {
         } else if message.is_about_task() {
             let key = task_key(&self.scope, message.params.get("taskId").and_then(Value::as_str));
             State::AboutTask { key, is_result: message.method.as_deref() == Some(TASKS_RESULT) }
+        } else if message.method.as_deref() == Some(TOOLS_LIST) {
+            State::Listing { is_first: message.params.get("cursor").is_none_or(Value::is_null) }
         } else {
             State::Other
         };
         let opened = {
             let mut requests = self.requests.lock();
-            requests.has_called |= !matches!(state, State::Other);
+            requests.has_called |= !state.is_plain();
             requests.has_responded |= message.method.is_none();
             message.request_id().map(|id| requests.open(id, state)).transpose()
         };
@@ -110,7 +116,9 @@ impl Relay {
         };
         let (round, outcome) = match self.proxy.task_claimed(message.meta(TASK_ID_IN_META), &context.task) {
             Ok(task) => {
-                let step = call.behavior(task.key().agent, task.key().task);
+                let mut step = call.behavior(task.key().agent, task.key().task);
+                let may_be_pinned = self.may_be_pinned(&call.name);
+                self.catalog.lock().describe(call, &mut step, may_be_pinned);
                 let traceparent = message.meta("traceparent").or(context.traceparent.as_deref());
                 let (round, earlier) = self.proxy.deferred.next_round(&step.task_id, call, &message.params);
                 let candidate = match earlier {
@@ -206,11 +214,11 @@ impl Relay {
             let settle = if delivery == Delivery::Unknown { Requests::abandon } else { Requests::close };
             let Some((id, state)) = settle(&mut self.requests.lock(), serial) else { continue };
             match state {
-                State::Abandoned => continue,
+                State::Abandoned | State::Own(_) => continue,
                 State::Judging(cancelled) => cancelled.cancel(),
                 State::Running(held, _) if delivery == Delivery::NeverSent => governor.withdraw(*held).await,
                 State::Running(held, _) => governor.record_unfinished([held], why).await,
-                State::AboutTask { .. } | State::Other => {}
+                State::AboutTask { .. } | State::Listing { .. } | State::Other => {}
             }
             replies.push(error_reply(Some(&id), code::INTERNAL_ERROR, &format!("Pathwarden: {why}")));
         }

@@ -10,7 +10,7 @@ use tonic_health::pb::health_client::HealthClient;
 use crate::front::grpc::convert::{self, REPLY_LIMITS};
 use crate::front::grpc::pb::decision_service_client::DecisionServiceClient;
 use crate::front::grpc::{error_of, pb};
-use crate::governed::Decisions;
+use crate::governed::{Decisions, Pins};
 use crate::model::{Approval, Behavior, Error, EvalResult, Object};
 use crate::store::TaskKey;
 
@@ -93,6 +93,10 @@ impl Decisions for Remote {
 
     fn policy_count(&self) -> Option<usize> {
         None
+    }
+
+    fn pins(&self) -> Pins {
+        Pins::Elsewhere
     }
 
     fn takes_any_size(&self) -> bool {

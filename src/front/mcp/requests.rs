@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use super::deferred::{Key, Round};
@@ -32,12 +33,23 @@ pub(super) enum State {
     /// Settled without its answer, which may still come: its id stays taken, and the client must
     /// not see that answer.
     Abandoned,
+    /// The client's `tools/list`. The first page is asked for without a cursor.
+    Listing {
+        is_first: bool,
+    },
+    /// The proxy's own request, whose answer goes here and not to the client.
+    Own(oneshot::Sender<String>),
     Other,
 }
 
 impl State {
     pub fn awaits_answer(&self) -> bool {
-        !matches!(self, Self::Abandoned)
+        !matches!(self, Self::Abandoned | Self::Own(_))
+    }
+
+    /// Whether its answer passes unjudged.
+    pub fn is_plain(&self) -> bool {
+        matches!(self, Self::Listing { .. } | Self::Other)
     }
 }
 
@@ -77,9 +89,9 @@ impl Requests {
     /// Registers a request. Fails if its answer could be confused with that of another request.
     pub fn open(&mut self, id: &Id, state: State) -> Result<Serial, &'static str> {
         let (exact, loose, truncated) = (id.exact(), id.loose(), id.truncated());
-        let clashes = |other: &Request| match (&state, &other.state) {
-            (State::Other, State::Other) => false,
-            _ => other.loose == loose || other.truncated == loose || other.loose == truncated,
+        let clashes = |other: &Request| match state.is_plain() && other.state.is_plain() {
+            true => false,
+            false => other.loose == loose || other.truncated == loose || other.loose == truncated,
         };
         if self.open.iter().any(clashes) {
             return Err("its id belongs to a request that the server may still answer");

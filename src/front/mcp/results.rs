@@ -118,7 +118,11 @@ impl Relay {
             || members.has("error")
             || !members.has("method") && members.get("result").or(members.get("error")).is_some();
         if !is_answer {
-            let is_status = members.text("method").unwrap_or_default().starts_with("notifications/tasks");
+            let method = members.text("method").unwrap_or_default();
+            if method == "notifications/tools/list_changed" {
+                self.catalog.lock().outdate();
+            }
+            let is_status = method.starts_with("notifications/tasks");
             let Some(task) = members.get("params").filter(|_| is_status) else { return Edit::Unchanged };
             let id = Members::of(task).and_then(|task| task.text("taskId"));
             return self.task_status(text, task, &task_key(&self.scope, id.as_deref())).await;
@@ -134,6 +138,15 @@ impl Relay {
                 self.task_status(text, members.get("result").unwrap_or_default(), &key).await
             }
             State::Abandoned => Edit::Drop,
+            State::Listing { is_first } => {
+                self.note_page(members.get("result"), is_first);
+                Edit::Unchanged
+            }
+            State::Own(asker) => {
+                // It may have stopped waiting.
+                let _ = asker.send(text.into());
+                Edit::Drop
+            }
             State::Judging(_) | State::Other => Edit::Unchanged,
         };
         match edit {

@@ -17,6 +17,7 @@ use tokio_util::task::TaskTracker;
 
 use super::child::{Child, Program};
 use super::lines::{Line, Lines};
+use super::listing::SharedLine;
 use super::message::{self, Frame, Malformed, join};
 use super::relay::{Disposition, FrameContext, Relay, WaitingCall};
 use super::results::{FrameEdit, Source, too_long};
@@ -150,6 +151,9 @@ impl Inbound {
                     Ok(frame) => {
                         let mut dispositions = Vec::new();
                         for message in frame.messages {
+                            let mut server =
+                                SharedLine { relay: &self.relay, to_server: &self.to_server.lines };
+                            self.relay.list_for(&message, &mut server).await;
                             dispositions.push(self.relay.admit(message, &context).await);
                         }
                         self.deliver(frame.batch, dispositions, Some(line)).await;

@@ -2,7 +2,7 @@
 
 use super::arguments::Arguments;
 use super::words::*;
-use crate::model::{Verb, names};
+use crate::model::{Kind, StepType, Verb, names};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Action {
@@ -27,16 +27,28 @@ impl Action {
             || name.iter().any(|word| MESSAGES.has_noun(word)) && !name.iter().any(|word| word == "draft");
         match action {
             READ if arguments.texts_named(&STATEMENTS).any(is_writing_statement) => WRITE,
-            READ if name.iter().any(|word| word == "download")
-                && arguments.has_destination() =>
-            {
-                WRITE
-            }
+            READ if name.iter().any(|word| word == "download") && arguments.has_destination() => WRITE,
             // `send_money` sends no message, and `run_report` runs no code.
             Self::Send | WRITE if is_message() => Self::Send,
             Self::Send if name.iter().any(|word| word == "send") && name.len() > 1 => WRITE,
             Self::Run if !arguments.has_code() => WRITE,
             action => action,
+        }
+    }
+
+    /// The action of a tool that an inventory lists, unless this call's arguments show that it does more.
+    pub fn or_shown_by(self, arguments: &Arguments<'_>) -> Self {
+        match Self::of(&["get".into()], arguments) {
+            shown if shown != READ && matches!(self, READ | WRITE) => shown,
+            _ => self,
+        }
+    }
+
+    pub fn kind(self) -> Kind {
+        match self {
+            Self::Access(verb) => Kind::of(StepType::Resource, Some(verb)),
+            Self::Send => Kind::of(StepType::Message, Some(Verb::Post)),
+            Self::Run => Kind::of(StepType::Exec, None),
         }
     }
 

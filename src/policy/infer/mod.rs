@@ -2,25 +2,38 @@
 
 mod action;
 mod arguments;
+pub(crate) mod builtin;
+mod complete;
 mod credentials;
+mod hint;
 mod words;
 
 use std::sync::Arc;
 
 use action::Action;
 use arguments::Arguments;
+pub(crate) use complete::complete;
+pub(crate) use hint::{forget_hint, hint_at_write};
 use serde_json::{Value, json};
 
+use super::dispatch::Dispatch;
 use super::{Classifier, Policies};
-use crate::model::{Behavior, Object, StepType, Verb, json, names};
+use crate::model::{Behavior, Kind, Object, Verb, json, names};
 use crate::rules::seems_to_return_records;
 use crate::rules::tool::hosts_in;
 
 struct Inference;
 
 /// Inference as a part of a policy set. It goes after the inventory, whose labels win.
-pub(crate) fn policies() -> Policies {
-    Policies { classifiers: vec![Arc::new(Inference)], ..Policies::default() }
+pub(crate) fn policies(with_built_in: bool) -> Policies {
+    let built_in = with_built_in.then(|| Arc::new(builtin::BuiltIn) as Arc<dyn Classifier>);
+    let classifiers = built_in.into_iter().chain([Arc::new(Inference) as _]).collect();
+    Policies { classifiers, ..Policies::default() }
+}
+
+/// The call as a built-in inventory labels it, if one lists it.
+pub(crate) fn built_in_labels(step: &Behavior) -> Option<Behavior> {
+    builtin::BuiltIn.classify(step)
 }
 
 fn one_or_list(mut values: Vec<Value>) -> Value {
@@ -29,41 +42,11 @@ fn one_or_list(mut values: Vec<Value>) -> Value {
 
 impl Classifier for Inference {
     fn classify(&self, step: &Behavior) -> Option<Behavior> {
-        let name = names::words(&step.step_name);
-        let arguments = Arguments::of(step.input.as_ref());
-        let (command, paths) = (arguments.command(&name), arguments.paths());
-        let action = if command.is_some() { Action::Run } else { Action::of(&name, &arguments) };
-        let reads = action == Action::Access(Verb::Get);
-        let links = arguments.links();
-        let hosts = links.iter().flat_map(|link| hosts_in(&Value::from(*link)).unwrap_or_default());
-        // A write that names no file may go anywhere. Whether a command reaches outside depends on the command.
-        let is_outside = !links.is_empty()
-            || action == Action::Send
-            || (!reads && action != Action::Run && paths.is_empty());
-        let ids =
-            if reads { links.iter().map(|&link| link.into()).collect() } else { arguments.targets(&name) };
-        let returns_records = reads && links.is_empty() && seems_to_return_records(step);
-        let labels = json!({
-            "target": {
-                "ids": (!ids.is_empty()).then_some(ids),
-                "host": one_or_list(hosts.map(Value::from).collect()),
-                "path": one_or_list(paths.iter().map(|path| path.as_ref().into()).collect()),
-                "trust": is_outside.then_some("external"),
-            },
-            "exec": {"command": command},
-            "data": {"classification": paths.iter().any(|path| credentials::are_in(path)).then_some("secret")},
-            "result": {"kind": returns_records.then_some("records")},
-        });
+        Some(label(step))
+    }
 
-        let mut labelled = step.clone();
-        (labelled.step_type, labelled.verb) = match action {
-            Action::Access(verb) => (StepType::Resource, Some(verb)),
-            Action::Send => (StepType::Message, Some(Verb::Post)),
-            Action::Run => (StepType::Exec, None),
-        };
-        // What the caller has said stands.
-        json::fill(labelled.properties.get_or_insert_default(), &without_nulls(labels));
-        Some(labelled)
+    fn dispatch(&self, step: &Behavior) -> Option<Dispatch> {
+        Dispatch::guess(step)
     }
 
     fn sensitive_arguments(&self, _tool: &str) -> &[String] {
@@ -73,6 +56,60 @@ impl Classifier for Inference {
     fn version(&self) -> &str {
         concat!("inferred by ", env!("CARGO_PKG_VERSION"))
     }
+}
+
+/// The call with every label guessed.
+pub(crate) fn label(step: &Behavior) -> Behavior {
+    let (action, labels) = guess(step, &Known::default());
+    let Kind { step_type, verb } = action.kind();
+    let mut labelled = Behavior { step_type, verb, ..step.clone() };
+    // What the caller has said stands.
+    json::fill(labelled.properties.get_or_insert_default(), &labels);
+    labelled
+}
+
+/// What an inventory has said of a call.
+#[derive(Default)]
+struct Known<'a> {
+    action: Option<Action>,
+    paths: &'a [&'a str],
+}
+
+fn guess(step: &Behavior, known: &Known<'_>) -> (Action, Object) {
+    let name = names::words(&step.step_name);
+    let arguments = Arguments::of(step.input.as_ref());
+    let (command, mut paths) = (arguments.command(&name), arguments.paths());
+    paths.extend(known.paths.iter().map(|&path| std::borrow::Cow::from(path)));
+    let action = match known.action {
+        _ if command.is_some() => Action::Run,
+        Some(listed) => listed.or_shown_by(&arguments),
+        None => Action::of(&name, &arguments),
+    };
+    let action = if action == Action::Access(Verb::Get) && hint::says_write(step) {
+        Action::Access(Verb::Post)
+    } else {
+        action
+    };
+    let reads = action == Action::Access(Verb::Get);
+    let links = arguments.links();
+    let hosts = links.iter().flat_map(|link| hosts_in(&Value::from(*link)).unwrap_or_default());
+    // A write that names no file may go anywhere. Whether a command reaches outside depends on the command.
+    let is_outside =
+        !links.is_empty() || action == Action::Send || (!reads && action != Action::Run && paths.is_empty());
+    let ids = if reads { links.iter().map(|&link| link.into()).collect() } else { arguments.targets(&name) };
+    let returns_records = reads && links.is_empty() && seems_to_return_records(step);
+    let labels = json!({
+        "target": {
+            "ids": (!ids.is_empty()).then_some(ids),
+            "host": one_or_list(hosts.map(Value::from).collect()),
+            "path": one_or_list(paths.iter().map(|path| path.as_ref().into()).collect()),
+            "trust": is_outside.then_some("external"),
+        },
+        "exec": {"command": command},
+        "data": {"classification": paths.iter().any(|path| credentials::are_in(path)).then_some("secret")},
+        "result": {"kind": returns_records.then_some("records")},
+    });
+    (action, without_nulls(labels))
 }
 
 /// The groups of labels that have a value.

@@ -1,21 +1,24 @@
 //! The inventory: which agents and tools exist, and what kind of step each tool's calls are.
 
+mod pin;
 mod property;
 mod schema;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+pub(crate) use pin::{DIGEST_PREFIX, DIGESTS_IN_META};
 pub(crate) use schema::schema;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use self::property::Property;
+use super::dispatch::{Dispatch, Dispatcher};
 use super::reading::{self, check_keys, one_or_many};
-use super::{Classifier, LoadError, Policies};
+use super::{Classifier, LoadError, Policies, infer};
 use crate::document::{Diagnostic, Node, Position, Problem, Shape, Table};
 use crate::model::json::excerpt;
-use crate::model::{Behavior, Kind, StepType};
+use crate::model::{Behavior, Kind, Object, StepType};
 
 const FILE_KEYS: &[&str] =
     &["application", "agents", "tools", "name", "description", "version", "metadata", "$schema"];
@@ -34,6 +37,9 @@ const TOOL_KEYS: &[&str] = &[
     "step_type",
     "verb",
     "properties",
+    "infer",
+    "dispatches",
+    "digest",
 ];
 const ARGUMENT_KEYS: &[&str] =
     &["type", "description", "aliases", "allowed_values", "sensitive", "required", "default"];
@@ -61,6 +67,11 @@ pub(crate) struct Tool {
     pub side_effect: Option<bool>,
     pub arguments: Vec<Argument>,
     pub kind: Option<Kind>,
+    /// Guesses add to its labels.
+    pub infers: bool,
+    dispatcher: Option<Dispatcher>,
+    /// Of the definition that was reviewed.
+    digest: Option<String>,
     properties: Vec<Property>,
     sensitive: Vec<String>,
 }
@@ -185,6 +196,9 @@ impl Tool {
             risk_level: table.optional("risk_level", Node::label)?,
             side_effect: table.optional("side_effect", Node::flag)?,
             kind: kind(table)?,
+            infers: table.optional("infer", Node::flag)?.unwrap_or(false),
+            dispatcher: dispatcher(table, declared.map(|_| arguments.as_slice()))?,
+            digest: table.optional("digest", pin::read)?,
             properties: properties.unwrap_or_default(),
             sensitive: arguments.iter().filter(|own| own.sensitive).map(|own| own.term.id.clone()).collect(),
             arguments,
@@ -194,6 +208,55 @@ impl Tool {
     pub fn argument(&self, name: &str) -> Option<&Argument> {
         self.arguments.iter().find(|argument| argument.term.id == name)
     }
+
+    /// The arguments that it declares, and those that its labels are taken from.
+    pub fn named_arguments(&self) -> impl Iterator<Item = &str> {
+        let declared = self.arguments.iter().map(|argument| argument.term.id.as_str());
+        let dispatched = self.dispatcher.iter().flat_map(|by| [by.tool.as_str(), by.arguments.as_str()]);
+        let taken =
+            self.properties.iter().flat_map(Property::arguments).filter(|_| self.arguments.is_empty());
+        declared.chain(dispatched).chain(taken)
+    }
+
+    /// `properties`, with the tool's own set over them.
+    fn properties_over(&self, step: &Behavior, mut properties: Option<Object>) -> Option<Object> {
+        self.properties.iter().for_each(|property| property.apply(step.input.as_ref(), &mut properties));
+        properties
+    }
+
+    /// `step` as a call of this tool, with `properties` in the place of its own.
+    pub(super) fn label_with(&self, step: &Behavior, properties: Option<Object>) -> Behavior {
+        let properties = self.properties_over(step, properties);
+        if self.infers {
+            return infer::complete(step, self.kind, properties.unwrap_or_default());
+        }
+        let (step_type, verb) =
+            self.kind.map_or((step.step_type, step.verb), |own| (own.step_type, own.verb));
+        Behavior { step_type, verb, properties, ..step.clone() }
+    }
+}
+
+fn dispatcher(tool: Table<'_>, declared: Option<&[Argument]>) -> Result<Option<Dispatcher>, Problem> {
+    let Some(table) = tool.optional("dispatches", Node::table)? else { return Ok(None) };
+    if tool.get("step_type").is_some() {
+        let message = "a tool that `dispatches` takes its `step_type` from the call that it carries";
+        return Err(Problem::new(tool.position_of("step_type"), message));
+    }
+    table.only("key", &["tool", "arguments"])?;
+    let names: Option<Vec<_>> = declared.map(|all| all.iter().map(|own| own.term.id.as_str()).collect());
+    let argument = |node: &Node, key: &str| {
+        let name = reading::name(node, key)?;
+        match &names {
+            Some(all) if !all.contains(&name.as_str()) => {
+                Err(Problem::unknown(node.at, "argument", &name, all))
+            }
+            _ => Ok(name),
+        }
+    };
+    Ok(Some(Dispatcher {
+        tool: table.required("tool", argument)?,
+        arguments: table.required("arguments", argument)?,
+    }))
 }
 
 fn kind(tool: Table<'_>) -> Result<Option<Kind>, Problem> {
@@ -237,15 +300,15 @@ impl Classifier for Inventory {
         let tool = self
             .tools
             .get(&step.step_name)
-            .filter(|tool| tool.kind.is_some() || !tool.properties.is_empty())?;
-        let mut classified = step.clone();
-        if let Some(Kind { step_type, verb }) = tool.kind {
-            (classified.step_type, classified.verb) = (step_type, verb);
-        }
-        tool.properties
-            .iter()
-            .for_each(|property| property.apply(step.input.as_ref(), &mut classified.properties));
-        Some(classified)
+            .filter(|tool| tool.kind.is_some() || tool.infers || !tool.properties.is_empty())?;
+        Some(tool.label_with(step, step.properties.clone()))
+    }
+
+    fn dispatch(&self, step: &Behavior) -> Option<Dispatch> {
+        let tool = self.tools.get(&step.step_name)?;
+        let by = Some(tool.dispatcher.clone()?);
+        let properties = tool.properties_over(step, step.properties.clone());
+        Some(Dispatch { by, properties, is_guessed: false, infers: tool.infers })
     }
 
     fn sensitive_arguments(&self, tool: &str) -> &[String] {

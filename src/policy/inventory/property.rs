@@ -39,6 +39,8 @@ enum Source {
 /// An argument that a property is taken from.
 struct Input {
     path: Path,
+    /// The first part of `path`.
+    name: String,
     /// Its `type` in the inventory.
     type_name: Option<String>,
 }
@@ -85,7 +87,12 @@ fn source(table: Table<'_>, declared: Option<&[Argument]>) -> Result<Source, Pro
             }
             _ => {
                 let own = declared.into_iter().flatten().find(|own| own.term.id == name);
-                Ok(Input { path: Path::new(name), type_name: own.and_then(|own| own.type_name.clone()) })
+                let first = name.split('.').next().unwrap_or(name).into();
+                Ok(Input {
+                    path: Path::new(name),
+                    name: first,
+                    type_name: own.and_then(|own| own.type_name.clone()),
+                })
             }
         }
     };
@@ -166,6 +173,15 @@ fn spellings(text: &str) -> [String; 3] {
 }
 
 impl Property {
+    /// The arguments that it is taken from.
+    pub fn arguments(&self) -> impl Iterator<Item = &str> {
+        let inputs = match &self.source {
+            Source::Fixed(_) => &[],
+            Source::Taken { arguments, .. } | Source::Labelled { arguments, .. } => arguments.as_slice(),
+        };
+        inputs.iter().map(|input| input.name.as_str())
+    }
+
     /// Sets the property, replacing the caller's value. Does nothing if the arguments yield no value.
     pub fn apply(&self, input: Option<&Object>, properties: &mut Option<Object>) {
         let Some(((last, groups), value)) = self.path.split_last().zip(self.source.value(input)) else {

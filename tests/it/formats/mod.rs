@@ -1,8 +1,10 @@
 //! Kvlar and openagentpolicy files, the inventory, and the commands that write and read them.
 
+mod builtin;
 mod coercion;
 mod commands;
 mod compile;
+mod dispatchers;
 mod inventory;
 mod kvlar;
 mod mock;
@@ -11,7 +13,7 @@ mod service;
 
 use serde_json::{Value, json};
 
-use crate::support::{Ran, Scratch, repository, step, with};
+use crate::support::{Ran, Scratch, policy, repository, step, violated, with};
 
 /// A bare call of `tool`, as an MCP proxy would send it.
 fn call(tool: &str, input: Value) -> Value {
@@ -39,6 +41,18 @@ fn judge(scratch: &Scratch, flags: &[&str], question: &Value) -> Value {
     let ran = scratch.run(&[&["evaluate", ".question.json", "--json"], flags].concat());
     let result = serde_json::from_str(&ran.stdout).unwrap_or_else(|_| panic!("{ran:?}"));
     with(result, json!({"exit": ran.code}))
+}
+
+/// Asserts that under `flags` a path policy sees each field of `step` with its value.
+#[track_caller]
+fn assert_labels(scratch: &Scratch, flags: &[&str], step: &Value, fields: Value) {
+    let equals = |(field, value): (&String, &Value)| {
+        with(policy("field_in_list", json!({"field": field, "values": [value]})), json!({"name": field}))
+    };
+    scratch
+        .write("labels.json", Value::from_iter(fields.as_object().unwrap().iter().map(equals)).to_string());
+    let result = judge(scratch, &[&["--policies", "labels.json"], flags].concat(), step);
+    assert_eq!(violated(&result), [""; 0], "{step} should have {fields}");
 }
 
 /// A result in brief: its action and the policies that it lists, as in `block deny-shell`.

@@ -2,7 +2,9 @@
 
 mod answers;
 mod calls;
+mod definitions;
 mod http;
+mod labels;
 #[cfg(unix)]
 mod process;
 mod rig;

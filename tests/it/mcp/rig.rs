@@ -233,9 +233,13 @@ pub struct Rig {
 
 impl Rig {
     pub async fn start(flags: &[&str]) -> Self {
+        Self::start_in(scratch(), flags).await
+    }
+
+    pub async fn start_in(scratch: Scratch, flags: &[&str]) -> Self {
         let (listener, address) = listener().await;
         let (mut proxy, client) =
-            Proxy::start(scratch(), &[&["--stdio", "--upstream", &address], flags].concat(), &[]);
+            Proxy::start(scratch, &[&["--stdio", "--upstream", &address], flags].concat(), &[]);
         proxy.fact("task").await;
         Self { proxy, client, server: Peer::accept(&listener).await }
     }

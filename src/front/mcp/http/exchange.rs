@@ -12,7 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 
-use super::{Gateway, headers, json};
+use super::{Endpoint, Gateway, headers, json};
 use crate::front::mcp::deferred::digest;
 use crate::front::mcp::message::{self, Frame, code, error_reply, join};
 use crate::front::mcp::relay::{Delivery, Disposition, FrameContext, Relay, WaitingCall};
@@ -99,6 +99,12 @@ impl Exchange {
         self.initializes = frame.messages.iter().any(|one| one.method.as_deref() == Some("initialize"));
         let mut dispositions = Vec::new();
         for message in frame.messages {
+            if message.call.as_ref().is_some_and(|call| self.relay.may_be_pinned(&call.name)) {
+                let (client, url) = (self.gateway.client.clone(), self.gateway.upstream.clone());
+                self.relay
+                    .list_for(&message, &mut Endpoint { client, url, headers: self.headers.clone() })
+                    .await;
+            }
             dispositions.push(self.relay.admit(message, &self.context).await);
         }
         let (mut texts, mut is_intact) = (Vec::new(), true);
@@ -340,6 +346,6 @@ fn respond_with(status: StatusCode, head: HeaderMap, body: Body) -> Response {
 }
 
 /// Names only the innermost error, which never holds the URL and any secret in it.
-fn why_failed(error: reqwest::Error) -> String {
+pub(super) fn why_failed(error: reqwest::Error) -> String {
     format!("the upstream server failed: {}", anyhow::Error::from(error.without_url()).root_cause())
 }

@@ -128,6 +128,12 @@ fn without(headers: &HeaderMap, unwanted: &[&str]) -> HeaderMap {
     kept
 }
 
+/// The headers of a call, for a request that is about no tool.
+pub(super) fn without_mirrors(headers: &HeaderMap) -> HeaderMap {
+    let names = headers.keys().map(|name| name.as_str());
+    without(headers, &Vec::from_iter(names.filter(|name| *name == NAME || name.starts_with("mcp-param-"))))
+}
+
 pub(super) fn for_server(headers: &HeaderMap) -> HeaderMap {
     let mut kept = without(headers, &["host", "origin", TASK_ID]);
     kept.insert(http::header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));

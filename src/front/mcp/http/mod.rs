@@ -1,5 +1,6 @@
 //! Streamable HTTP, in front of one upstream URL.
 
+mod ask;
 mod exchange;
 mod headers;
 mod sessions;
@@ -17,6 +18,7 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use tokio::sync::{Semaphore, oneshot};
 use url::{Host, Url};
 
+pub(super) use self::ask::Endpoint;
 use self::exchange::Exchange;
 use self::sessions::Sessions;
 use super::message::{self, Frame, Malformed, code};
@@ -35,23 +37,27 @@ pub(crate) struct Gateway {
     permits: Arc<Semaphore>,
 }
 
+pub(super) fn client_for(upstream: &Url) -> reqwest::Result<reqwest::Client> {
+    let mut client =
+        reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).connect_timeout(GRACE);
+    let is_local = match upstream.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    };
+    if is_local {
+        client = client.no_proxy();
+    }
+    if upstream.scheme() == "http" {
+        // An image without certificates can still reach a plain server.
+        client = client.tls_certs_only([]);
+    }
+    client.build()
+}
+
 impl Gateway {
     pub fn new(proxy: &Arc<Proxy>, upstream: Url) -> reqwest::Result<Arc<Self>> {
-        let mut client =
-            reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).connect_timeout(GRACE);
-        let is_local = match upstream.host() {
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            host => host == Some(Host::Domain("localhost")),
-        };
-        if is_local {
-            client = client.no_proxy();
-        }
-        if upstream.scheme() == "http" {
-            // An image without certificates can still reach a plain server.
-            client = client.tls_certs_only([]);
-        }
-        let (client, permits) = (client.build()?, Arc::new(Semaphore::new(MAX_EXCHANGES)));
+        let (client, permits) = (client_for(&upstream)?, Arc::new(Semaphore::new(MAX_EXCHANGES)));
         let (proxy, sessions) = (Arc::clone(proxy), Sessions::default());
         Ok(Arc::new(Self { proxy, upstream, client, sessions, permits }))
     }
