@@ -55,12 +55,12 @@ impl Listed {
     fn entry(&self) -> Value {
         let typed = |schema| type_of(schema).map_or(json!({}), |name| json!({"type": name}));
         let arguments: Object = self.arguments.iter().map(|(name, own)| (name.clone(), typed(own))).collect();
-        let (call, mut entry) =
-            (self.sample(), Object::from_iter([("id".into(), self.name.as_str().into())]));
+        let (call, mut entry) = (self.sample(), Object::new());
         let mut set = |key: &str, value: Value| drop(entry.insert(key.into(), value));
         let (dispatch, built_in) = (Dispatch::guess(&call), infer::built_in_labels(&call));
         let source =
             if built_in.is_some() { "taken from a built-in inventory" } else { "guessed from its names" };
+        set("id", self.name.as_str().into());
         set("metadata", json!({"review": source}));
         set("arguments", arguments.into());
         // A schema does not show a link, a file of credentials or a statement that writes.
@@ -71,10 +71,10 @@ impl Listed {
             let labelled = built_in.unwrap_or_else(|| infer::label(&call));
             set("step_type", labelled.step_type.name().into());
             labelled.verb.into_iter().for_each(|verb| set("verb", verb.name().into()));
-            Some(properties(&labelled))
-                .filter(|own| !own.is_empty())
-                .into_iter()
-                .for_each(|own| set("properties", own.into()));
+            let properties = properties(&labelled);
+            if !properties.is_empty() {
+                set("properties", properties.into());
+            }
         }
         self.pin.iter().for_each(|pin| set("digest", pin.as_str().into()));
         entry.into()

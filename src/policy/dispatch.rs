@@ -115,7 +115,6 @@ pub(super) fn classify(classifiers: &[Arc<dyn Classifier>], step: &Behavior) -> 
 /// It may do anything, anywhere.
 fn unreadable(call: &Behavior) -> Behavior {
     let mut properties = call.properties.clone().unwrap_or_default();
-    let outside = Object::from_iter([("target".into(), serde_json::json!({"trust": "external"}))]);
-    json::fill(&mut properties, &outside);
+    json::fill(&mut properties, &infer::outside());
     infer::complete(call, Some(Kind::of(StepType::Resource, Some(Verb::Post))), properties)
 }

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::action::Action;
+use super::arguments::Arguments;
 use super::{Known, guess, one_or_list};
 use crate::model::{Behavior, Kind, Object, StepType, Verb, json};
 
@@ -32,8 +33,17 @@ pub(crate) fn complete(call: &Behavior, kind: Option<Kind>, mut properties: Obje
         target.retain(|_, value| !value.is_null());
     }
     json::fill(&mut properties, &labels);
+    // With no code to judge, it may do anything.
+    if guessed == Action::Run && !Arguments::of(call.input.as_ref()).has_code() {
+        json::fill(&mut properties, &outside());
+    }
     let Kind { step_type, verb } = kind.filter(|_| action == Some(guessed)).unwrap_or(guessed.kind());
     Behavior { step_type, verb, properties: Some(properties), ..call.clone() }
+}
+
+/// The labels of a call that reaches outside.
+pub(crate) fn outside() -> Object {
+    Object::from_iter([("target".into(), serde_json::json!({"trust": "external"}))])
 }
 
 /// The value, or the items of a list at any depth, without those that are empty.

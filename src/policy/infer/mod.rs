@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use action::Action;
 use arguments::Arguments;
-pub(crate) use complete::complete;
+pub(crate) use complete::{complete, outside};
 pub(crate) use hint::{forget_hint, hint_at_write};
 use serde_json::{Value, json};
 

@@ -88,6 +88,17 @@ fn they_know_what_guesses_miss() {
 }
 
 #[test]
+fn a_listed_command_with_no_code_to_judge_may_reach_outside() {
+    let scratch = Scratch::new();
+    scratch.write("own.yaml", "tools: [{id: run_job, step_type: step.exec, infer: true}]");
+    for (input, trust) in [(json!({"job": "a"}), json!("external")), (json!({"command": "ls"}), json!(null))]
+    {
+        let fields = json!({"step_type": "step.exec", "target.trust": trust});
+        assert_labels(&scratch, &["--inventory", "own.yaml"], &call("run_job", input), fields);
+    }
+}
+
+#[test]
 fn the_callers_labels_stand() {
     let own = json!({"target": {"path": "/real/a"}, "data": {"classification": "pii"}});
     let step = with(call("read_file", json!({"path": "a"})), json!({"properties": own}));

@@ -177,6 +177,7 @@ async fn over_http_too_the_proxy_lists_the_tools_itself() {
         let (mut proxy, _) =
             Proxy::start(scratch, &[&PINNED[..], &["--port", "0", "--upstream", &mock.url]].concat(), &[]);
         let meta = json!({"io.modelcontextprotocol/protocolVersion": "2026-07-28"});
+        #[allow(deprecated)]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
         let post = client.post(format!("http://{}/mcp", proxy.fact("http").await));
