@@ -122,6 +122,9 @@ impl PolicySet {
         if step.step_type != StepType::Unknown || step.tool_event() != Some(Event::ToolCall) {
             return None;
         }
+        if let Some((unwrapped, source)) = super::dispatch::classify(&self.policies.classifiers, step) {
+            return Some((Box::new(unwrapped), source));
+        }
         let (classified, source) =
             self.policies.classifiers.iter().find_map(|own| Some((own.classify(step)?, own.source())))?;
         Some((Box::new(Behavior { event: Some(Event::ToolCall), ..classified }), source))
