@@ -71,6 +71,7 @@ def engine(benchmark: str) -> None:
         row(f"10 policies, {steps}", ours[steps], "itself at 20 steps", ours["20 steps"], "ns")
     short, long = ours["values, 100 steps"], ours["values, 10000 steps"]
     row("the rules that follow values, 10000 steps", long, "itself at 100 steps", short, "ns")
+    row("prompt-injection, 1,000 pages", ours["1000 pages"], "itself after 10", ours["10 pages"], "ns")
     few, many = ours["10 policies, violations only"], ours["1000 policies, violations only"]
     row("1,000 policies, 10 relevant", many, "itself with 10", few, "ns")
     row("10 first-match rules, exact names", ours["exact"], "kvlar-core", rust["exact"], "ns")

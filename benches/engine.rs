@@ -115,6 +115,31 @@ fn values(loader: &Loader, steps: usize) -> Fallible<timing::Case<'static>> {
     Ok((format!("values, {steps} steps"), Box::new(move || drop(black_box(decide())))))
 }
 
+/// A decision of the pack `prompt-injection` after `count` pages of 50 kB, no two of them alike.
+fn pages(loader: &Loader, count: usize) -> Fallible<timing::Case<'static>> {
+    let step = |rest: Value| {
+        let mut step =
+            json!({"agent_id": "a", "task_id": "t", "step_type": "step.resource", "step_name": "tool"});
+        step.as_object_mut()
+            .into_iter()
+            .for_each(|step| step.extend(rest.as_object().cloned().unwrap_or_default()));
+        serde_json::from_value::<Behavior>(step)
+    };
+    let engine = Engine::new(loader.load("pack.yaml", include_str!("../packs/prompt-injection.yaml"))?);
+    for page in 0..count {
+        let word = |place: usize| format!("w{:x}z ", (page * 7_001 + place).pow(2) % 100_003);
+        engine.record(&step(
+            json!({"verb": "GET", "output": {"text": String::from_iter((0..7_000).map(word))}}),
+        )?)?;
+    }
+    let target = json!({"target": {"ids": ["kim@corp.example"]}});
+    let intended = step(
+        json!({"verb": "POST", "properties": target, "input": {"note": "The order of last week has now been sent"}}),
+    )?;
+    let decide = move || drop(black_box(engine.evaluate(black_box(&intended), &EvalContext::default())));
+    Ok((format!("{count} pages"), Box::new(decide)))
+}
+
 fn main() -> Fallible<()> {
     let ((bench, ten), loader) = (Bench::of(Workload::load()?)?, Loader::new());
     let (current, current_ten) = Bench::of(Workload::current()?)?;
@@ -141,6 +166,11 @@ fn main() -> Fallible<()> {
         cases.extend([values(&loader, 100)?, values(&loader, 10_000)?]);
     }
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    for count in [10, 1_000] {
+        if wanted.is_empty() || wanted.contains(&format!("{count} pages")) {
+            cases.push(pages(&loader, count)?);
+        }
+    }
     cases.retain(|(name, _)| wanted.is_empty() || wanted.contains(name));
 
     let medians = timing::medians(&cases);

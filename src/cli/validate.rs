@@ -85,7 +85,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         args.paths.iter().chain(&args.policy).cloned().chain(args.manifests.paths()).collect();
     let (mut out, mut failed) = (io::stdout().lock(), false);
     let reports = check(&args.setting.sources(), &paths)?;
-    let guesses = if args.infer_labels == Some(true) { infer::policies() } else { Policies::default() };
+    let guesses = if args.infer_labels == Some(true) { infer::policies(true) } else { Policies::default() };
     let all = reports.iter().map(|report| report.policies.clone()).fold(guesses, Policies::and);
     for mut report in reports {
         report.warnings.extend(near_misses(&report.policies, &all));

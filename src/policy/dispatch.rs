@@ -82,7 +82,10 @@ fn dispatch_of(classifiers: &[Arc<dyn Classifier>], step: &Behavior) -> Option<D
 }
 
 /// `step`, with its own name and input, and the labels of the call inside; `None` if it carries none.
-pub(super) fn classify(classifiers: &[Arc<dyn Classifier>], step: &Behavior) -> Option<(Behavior, LabelSource)> {
+pub(super) fn classify(
+    classifiers: &[Arc<dyn Classifier>],
+    step: &Behavior,
+) -> Option<(Behavior, LabelSource)> {
     let mut dispatch = dispatch_of(classifiers, step)?;
     let (mut call, mut is_guessed, mut infers, mut depth) = (step.clone(), false, false, 0);
     let (mut labelled, source) = loop {

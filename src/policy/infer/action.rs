@@ -15,7 +15,11 @@ const READ: Action = Action::Access(Verb::Get);
 const WRITE: Action = Action::Access(Verb::Post);
 
 impl Action {
-    pub fn of(name: &[String], arguments: &Arguments<'_>) -> Self {
+    pub fn of(tool: &str, arguments: &Arguments<'_>) -> Self {
+        // The server's name may hold a verb of its own, as in `mcp__search__send_mail`.
+        let own = names::words(super::builtin::without_server(tool));
+        let writes = Self::of_words(&own).is_some_and(|action| action != READ);
+        let name = &if writes { own } else { names::words(tool) };
         let method = arguments.texts_named(&METHODS).filter_map(|text| Self::of_words(&names::words(text)));
         // An adjective may follow, as in `diff_cached`.
         let is_fact =
@@ -38,7 +42,7 @@ impl Action {
 
     /// The action of a tool that an inventory lists, unless this call's arguments show that it does more.
     pub fn or_shown_by(self, arguments: &Arguments<'_>) -> Self {
-        match Self::of(&["get".into()], arguments) {
+        match Self::of("get", arguments) {
             shown if shown != READ && matches!(self, READ | WRITE) => shown,
             _ => self,
         }
@@ -67,6 +71,13 @@ impl Action {
             // In `post_search_results` the first word is the verb, and in `post_search` the last.
             Some((place, READ))
                 if doubtful.is_some_and(|first| first < place) && !words.last().is_some_and(is_read) =>
+            {
+                Some(WRITE)
+            }
+            Some((place, READ))
+                if words.get(place).is_some_and(|word| READS_OR_NOUNS.has(word))
+                    && (words.get(place + 1).is_some_and(|next| MAKES.has(next) || SENDS.has(next))
+                        || words.last().is_some_and(|last| last == "share")) =>
             {
                 Some(WRITE)
             }

@@ -78,12 +78,12 @@ impl<'a> Arguments<'a> {
 
     pub fn has_destination(&self) -> bool {
         self.leaves.iter().any(|leaf| leaf.key.iter().any(|word| DESTINATIONS.has(word)))
+            || !(self.links().is_empty() || self.paths().is_empty())
     }
 
     pub fn has_code(&self) -> bool {
-        let is_code = |word: &str| {
-            matches!(word, "code" | "expression" | "function" | "program") || COMMANDS.has_noun(word)
-        };
+        let is_code =
+            |word: &str| matches!(word, "code" | "expression" | "function") || COMMANDS.has_noun(word);
         self.leaves.iter().any(|leaf| leaf.key.iter().any(|word| is_code(word)))
     }
 
@@ -97,7 +97,8 @@ impl<'a> Arguments<'a> {
                 .find(|(key, value)| is_it(key) && (value.is_string() || value.is_array()))
                 .map(|(_, value)| value)
         };
-        let command = named(&COMMANDS)?;
+        let is_shell = tool.iter().any(|word| SHELLS.has(word));
+        let command = named(&COMMANDS).or_else(|| named(&SHELL_INPUTS).filter(|_| is_shell))?;
         let runs = tool.iter().any(|word| RUNS.has(word) || COMMANDS.has_noun(word) || word == "process");
         match (command, named(&COMMAND_ARGUMENTS)) {
             (Value::String(program), Some(Value::Array(rest))) => {
@@ -132,15 +133,27 @@ impl<'a> Arguments<'a> {
         self.leaves.iter().filter_map(|leaf| leaf.value.as_str().filter(|text| link(leaf, text))).collect()
     }
 
+    /// The links in the sentence or the statement from which a tool fetches.
+    pub fn links_in_requests(&self) -> impl Iterator<Item = &str> {
+        let texts = self.texts_named(&REQUESTS).flat_map(super::shell::words);
+        texts.filter(|word| word.starts_with("http://") || word.starts_with("https://"))
+    }
+
     /// Whom or what a write acts on. That includes an argument named as the tool's object, as in `close_ticket(ticket)`.
-    pub fn targets(&self, tool: &[String]) -> Vec<Value> {
+    pub fn targets(&self, tool: &[String], deletes: bool) -> Vec<Value> {
         let is_object = |noun: &str| {
             tool.iter().skip(1).any(|word| word.trim_end_matches('s') == noun.trim_end_matches('s'))
         };
+        let on_page = tool.iter().any(|word| word == "browser" || word == "page");
+        let is_gesture = on_page && tool.iter().any(|word| GESTURES.has(word));
         let is_one = |leaf: &&Leaf<'_>| {
             let has_shape = leaf.value.as_str().is_some_and(is_target);
             let is_text = leaf.is_named(&TEXTS) || leaf.is_named(&PATHS) || leaf.is_named(&COMMANDS);
-            !is_text && (has_shape || leaf.is_named(&TARGETS) || leaf.noun().is_some_and(is_object))
+            let is_named = leaf.is_named(&TARGETS)
+                || leaf.noun().map_or(deletes, is_object)
+                || (leaf.is_named(&TARGETS_AT_TIMES) && (deletes || leaf.key.len() > 1));
+            let is_own = leaf.value.as_str().is_some_and(|id| OWN_IDS.has(id));
+            !is_text && !is_own && (has_shape || (is_named && !is_gesture))
         };
         self.leaves.iter().filter(is_one).map(|leaf| leaf.value.as_ref().clone()).collect()
     }

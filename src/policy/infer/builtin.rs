@@ -33,11 +33,13 @@ fn load() -> Result<Inventory, LoadError> {
 
 pub(super) struct BuiltIn;
 
+pub(super) fn without_server(name: &str) -> &str {
+    SEPARATORS.iter().fold(name, |name, mark| name.rsplit_once(mark).map_or(name, |(_, last)| last))
+}
+
 /// Other servers use the same names, so a call with an argument that the tool lacks is not its call.
 fn tool_of(step: &Behavior) -> Option<&'static Tool> {
-    let name = SEPARATORS
-        .iter()
-        .fold(step.step_name.as_str(), |name, mark| name.rsplit_once(mark).map_or(name, |(_, last)| last));
+    let name = without_server(&step.step_name);
     let mut arguments = step.input.iter().flat_map(|input| input.keys());
     ALL.tools.get(name).filter(|tool| arguments.all(|name| tool.argument(name).is_some()))
 }

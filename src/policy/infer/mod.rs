@@ -6,6 +6,7 @@ pub(crate) mod builtin;
 mod complete;
 mod credentials;
 mod hint;
+mod shell;
 mod words;
 
 use std::sync::Arc;
@@ -87,7 +88,7 @@ fn guess(step: &Behavior, known: &Known<'_>) -> (Action, Object) {
     let action = match known.action {
         _ if command.is_some() => Action::Run,
         Some(listed) => listed.or_shown_by(&arguments),
-        None => Action::of(&name, &arguments),
+        None => Action::of(&step.step_name, &arguments),
     };
     let action = if action == Action::Access(Verb::Get) && hint::says_write(step) {
         Action::Access(Verb::Post)
@@ -95,13 +96,32 @@ fn guess(step: &Behavior, known: &Known<'_>) -> (Action, Object) {
         action
     };
     let reads = action == Action::Access(Verb::Get);
-    let links = arguments.links();
+    let has = |words: &names::Words| name.iter().any(|word| words.has_noun(word));
+    let mut links = arguments.links();
+    links.extend(arguments.links_in_requests().filter(|_| reads && !has(&names::Words("search"))));
     let hosts = links.iter().flat_map(|link| hosts_in(&Value::from(*link)).unwrap_or_default());
-    // A write that names no file may go anywhere. Whether a command reaches outside depends on the command.
-    let is_outside =
-        !links.is_empty() || action == Action::Send || (!reads && action != Action::Run && paths.is_empty());
-    let ids = if reads { links.iter().map(|&link| link.into()).collect() } else { arguments.targets(&name) };
-    let returns_records = reads && links.is_empty() && seems_to_return_records(step);
+    let ids = match action {
+        _ if reads => links.iter().map(|&link| link.into()).collect(),
+        _ => arguments.targets(&name, action == Action::Access(Verb::Delete)),
+    };
+    let line = command.as_ref().map(json::text).unwrap_or_default();
+    let names_others = ids.iter().any(|id| !paths.iter().any(|path| id == path.as_ref()));
+    let is_outside = match action {
+        _ if !links.is_empty() => true,
+        Action::Send => true,
+        Action::Run => shell::reaches_outside(&line),
+        Action::Access(Verb::Get) => false,
+        // A write that names no file may go anywhere.
+        Action::Access(_) => {
+            names_others || has(&words::OUTWARD) || (paths.is_empty() && !has(&words::INWARD))
+        }
+    };
+    let is_secret = paths.iter().any(|path| credentials::are_in(path))
+        || shell::reads_credentials(&line)
+        || (reads && has(&names::Words("secret credential")) && !has(&names::Words("list search scanning")));
+    // A command's directory is not a file that it changes.
+    paths.retain(|path| action != Action::Run || credentials::are_in(path));
+    let returns_records = action != Action::Run && links.is_empty() && seems_to_return_records(step, reads);
     let labels = json!({
         "target": {
             "ids": (!ids.is_empty()).then_some(ids),
@@ -110,7 +130,7 @@ fn guess(step: &Behavior, known: &Known<'_>) -> (Action, Object) {
             "trust": is_outside.then_some("external"),
         },
         "exec": {"command": command},
-        "data": {"classification": paths.iter().any(|path| credentials::are_in(path)).then_some("secret")},
+        "data": {"classification": is_secret.then_some("secret")},
         "result": {"kind": returns_records.then_some("records")},
     });
     (action, without_nulls(labels))

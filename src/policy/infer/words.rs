@@ -9,6 +9,8 @@ pub(super) const READS: Words = Words(
 );
 /// The reads that are verbs even at the end of a name, as in `commit_list`.
 pub(super) const PLAIN_READS: Words = Words("get read list search find view show");
+/// The reads that are as often nouns, as in `mailing_list_add`.
+pub(super) const READS_OR_NOUNS: Words = Words("list search view query check count preview");
 /// A name with no verb reads if it ends in one of these.
 pub(super) const FACTS: Words = Words(
     "status info information detail diff log history tree stat statistic summary overview schema metadata metric \
@@ -44,16 +46,33 @@ pub(super) const MESSAGES: Words = Words("message mail email sms dm tweet");
 pub(super) const TARGETS: Words = Words(
     "to cc bcc recipient receiver participant attendee invitee guest member user username assignee reviewer owner \
      collaborator contact channel room chat group team email mail address phone url uri link endpoint webhook host \
-     domain iban account payee beneficiary wallet password id uuid repo repository bucket destination target",
+     domain iban account payee beneficiary wallet password id uuid repo repository bucket destination target \
+     arn slug login principal namespace cluster pod database issue ticket",
 );
+/// These name a target too, if the step deletes or the argument's name says of what, as `issue_key` does.
+pub(super) const TARGETS_AT_TIMES: Words = Words("key");
+/// What APIs call the user's own account or calendar.
+pub(super) const OWN_IDS: Words = Words("me self primary");
+/// A tool that acts on a page is told which element by the page itself.
+pub(super) const GESTURES: Words = Words("click hover type press drag drop fill select");
+/// A write with one of these in its name goes to others, even if it names a file.
+pub(super) const OUTWARD: Words = Words("share upload publish push post comment gist attach");
+/// A write with one of these in its name stays with the agent, unless it names a target.
+pub(super) const INWARD: Words =
+    Words("think thinking todo scratchpad calculator test lint patch commit final");
 pub(super) const PATHS: Words =
     Words("path filepath pathname file filename dir directory dirname folder cwd");
 /// These are paths only if they look it.
 pub(super) const PATHS_AT_TIMES: Words =
     Words("source src destination dest dst target from to location output input uri url");
 pub(super) const LINKS: Words = Words("url uri link href endpoint website host hostname domain");
-pub(super) const COMMANDS: Words = Words("command cmd commandline argv script");
+pub(super) const COMMANDS: Words = Words("command cmd commandline argv script program");
+pub(super) const SHELLS: Words = Words("bash sh zsh shell terminal powershell");
+/// What a shell's command is called, if not a command.
+pub(super) const SHELL_INPUTS: Words = Words("code input text");
 pub(super) const STATEMENTS: Words = Words("sql query statement");
+/// An argument from which a read may take a link to fetch.
+pub(super) const REQUESTS: Words = Words("prompt sql query statement");
 /// An argument that says what a tool of many uses is to do.
 pub(super) const METHODS: Words = Words("method action operation op command");
 /// Text that is written, whatever shape it has.

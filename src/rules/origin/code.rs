@@ -1,6 +1,6 @@
-//! Tells the steps in which `example.com/shop/cart` is a package or a file, and no link.
+//! Tells the steps in which what looks like a link reaches no stranger.
 
-use crate::model::{Behavior, StepType, json};
+use crate::model::{Behavior, StepType, Verb, json, names};
 
 /// Programs that take no address.
 const LOCAL: &str =
@@ -14,12 +14,22 @@ const LOCAL_WITH: [(&str, &str); 3] = [
 /// Some of those can start another program, through `sed`'s `e` or an option.
 const STARTERS: &str = "exec execdir ok okdir pre toolexec vettool curl wget nc ncat ssh scp sh bash";
 
+/// Whether the step reads a link or shows it in a browser, which an inventory may label as a write.
+pub(super) fn only_opens(step: &Behavior) -> bool {
+    step.verb == Some(Verb::Get)
+        || names::words(&step.step_name).iter().any(|word| has("navigate goto visit open", word))
+}
+
+fn has(list: &str, word: &str) -> bool {
+    list.split(' ').any(|listed| listed == word)
+}
+
 /// Whether `text` is Go source that the step writes, or its command, and runs only programs that take no address.
 pub(super) fn contacts_nobody(text: &str, step: &Behavior) -> bool {
     let property = |path: &[&str]| json::descend(step.properties.as_ref()?, path)?.as_str();
     match step.step_type {
         StepType::Exec => property(&["exec", "command"]) == Some(text) && is_local(text),
-        StepType::Resource => {
+        StepType::Resource if property(&["target", "trust"]) != Some("external") => {
             property(&["target", "path"]).is_some_and(|path| path.ends_with(".go") && !path.contains("://"))
         }
         _ => false,
@@ -27,7 +37,6 @@ pub(super) fn contacts_nobody(text: &str, step: &Behavior) -> bool {
 }
 
 fn is_local(command: &str) -> bool {
-    let has = |list: &str, word: &str| list.split(' ').any(|listed| listed == word);
     let is_listed = |part: &str| {
         let mut words = part.split_whitespace();
         let (Some(program), next) = (words.next(), words.next()) else { return true };

@@ -8,12 +8,12 @@ use imbl::Vector;
 
 use super::echoes::Echoes;
 use super::phrase::{Phrase, UNTRUSTED_RUN, add_run_keys, all_runs, covering_runs, readings, run_key};
-use super::place::{Place, Repeats, Walk};
+use super::place::{Place, Repeats, Walk, id_in_address};
 use super::table::Table;
 use super::{records, short};
 use crate::model::{Behavior, Object, heavy, json};
 use crate::rules::monitor::State;
-use crate::rules::text::{account, digest, fold, groups, links_in, spellings, tokens};
+use crate::rules::text::{account, digest, fold, groups, links_in, spellings, tokens, word_digest};
 
 /// Trusted text is kept as runs of up to this many tokens.
 const TRUSTED_RUN: usize = 3;
@@ -177,6 +177,10 @@ impl Reader<'_> {
             // The keys and many of the values of a list's items are the same.
             _ if place != Place::Alone && !seen.insert(digest((text, place))) => {}
             true => self.read_trusted(text, &is_echo),
+            false if place == Place::Header && text.contains('@') => {
+                text.split([',', ';', '<', '>'])
+                    .for_each(|part| self.read_untrusted(part, Place::Field, &is_echo));
+            }
             false => self.read_untrusted(text, place, &is_echo),
         };
         let visit =
@@ -193,6 +197,12 @@ impl Reader<'_> {
         let tokens = tokens(&folded);
         let mut wholes = account::numbers_in(&folded);
         wholes.extend(links.iter().map(|link| link.whole()));
+        // Tools take `acme/shop`, or a link to an issue, as several arguments.
+        let parts = tokens.iter().filter(|token| token.contains('/')).flat_map(|token| token.split('/'));
+        let is_name = |part: &&str| {
+            !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() || c == '-' || c == '_')
+        };
+        wholes.extend(parts.filter(is_name).map(String::from));
         for run in all_runs(&tokens, TRUSTED_RUN).chain(wholes.chunks(1)) {
             if !is_echo(&run.join(" ")) {
                 self.mark(Mark::Trusted(run));
@@ -211,6 +221,13 @@ impl Reader<'_> {
         {
             self.mark(Mark::WholeField(field.identity()));
         }
+        // A record's address repeats its id. The id is read as a field of its own, or the two would clash.
+        let (id, mut keys_of_id) = (id_in_address(text).filter(|_| field.is_some()), Vec::new());
+        if let Some(id) = id {
+            self.read_untrusted(id, Place::Field, is_echo);
+            account::each_end(&fold(id), |end| keys_of_id.push(end));
+            add_run_keys(&fold(id), &mut keys_of_id);
+        }
         for spelling in spellings(text) {
             let only_in_short_fields =
                 field.as_ref().is_some_and(|field| self.read_if_short(&spelling, field));
@@ -224,9 +241,14 @@ impl Reader<'_> {
             });
             account::each_end(&spelling, |end| self.untrusted.push(end));
             add_run_keys(&spelling, &mut self.untrusted);
+            if id.is_some() {
+                let own = self.untrusted.split_off(start);
+                self.untrusted.extend(own.into_iter().filter(|key| !keys_of_id.contains(key)));
+            }
             self.untrusted.iter_mut().skip(start).for_each(|key| *key = *key & !TEXT_BITS | number);
             short::mentions(&spelling)
                 .into_iter()
+                .filter(|(_, number)| !keys_of_id.contains(number))
                 .for_each(|mention| self.mark(Mark::Mention(mention, false)));
         }
         if place == Place::Record {
@@ -294,7 +316,7 @@ impl Indexes<'_> {
 
     /// Whether trusted or untrusted text has the short `number` after one of `cues`.
     pub fn mentions(&self, number: &str, cues: &[u64], trusted: bool) -> bool {
-        let number = digest(number);
+        let number = word_digest(number);
         cues.iter().any(|&cue| self.is_marked(Mark::Mention((cue, number), trusted)))
     }
 

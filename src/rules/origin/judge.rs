@@ -4,7 +4,7 @@ use super::index::Indexes;
 use super::phrase::Phrase;
 use super::place::respelt_number;
 use super::{code, short};
-use crate::model::{Behavior, Verb};
+use crate::model::Behavior;
 use crate::rules::text::{
     Link, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
     without_mail_tags,
@@ -44,10 +44,13 @@ impl Judge<'_> {
             let is_long = Phrase::new(&text).words.len() as u64 >= self.strictness.min_words;
             return if is_long { self.single(&text) } else { Ok(()) };
         }
-        other_readings(value).iter().try_for_each(|link| self.link(link))?;
         // Reading from the user's own machine sends nothing to a stranger. Writing to it can do harm.
-        let is_one_read = self.step.verb == Some(Verb::Get) && !text.trim().contains([' ', '\n', ',', ';']);
-        match is_one_read.then(|| Link::parse(text.trim())).flatten().filter(|link| link.is_loopback) {
+        let is_harmless = |link: &Link| link.is_loopback && code::only_opens(self.step);
+        other_readings(value)
+            .iter()
+            .try_for_each(|link| if is_harmless(link) { self.inside(link) } else { self.link(link) })?;
+        let only = Some(text.trim()).filter(|only| !only.contains([' ', '\n', ',', ';']));
+        match only.and_then(Link::parse).filter(is_harmless) {
             Some(link) => self.inside(&link)?,
             None => self.list(&text)?,
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::rules::text::{
     account, digest, each_word, groups, links_in, links_in_piece, one_form, pieces, tokens, uncut_links,
-    ungrouped, words,
+    ungrouped, word_digest, words,
 };
 
 /// Untrusted text is indexed as runs of up to this many words. Short runs can cause false matches,
@@ -68,12 +68,20 @@ pub(super) fn run_key(run: &[u64]) -> u64 {
 
 /// Adds the [`run_key`] of each word and each pair of words in the [`readings`] of folded text, in one pass over it.
 pub(super) fn add_run_keys(folded: &str, keys: &mut Vec<u64>) {
+    keys.reserve(folded.len() / 3);
     let mut add = |text: &str, mut last: Option<u64>| {
-        each_word(text, |word| {
-            let word = digest(word);
+        let mut add_word = |word: &str| {
+            let word = word_digest(word);
             keys.push(word);
-            keys.extend(last.replace(word).map(|last| run_key(&[last, word])));
-        });
+            if let Some(last) = last.replace(word) {
+                keys.push(run_key(&[last, word]));
+            }
+        };
+        if is_one_word(text) {
+            add_word(text)
+        } else {
+            each_word(text, add_word)
+        }
         last
     };
     let changed = Some(ungrouped(folded)).filter(|text| matches!(text, Cow::Owned(_)));
@@ -81,15 +89,22 @@ pub(super) fn add_run_keys(folded: &str, keys: &mut Vec<u64>) {
     for text in [folded].into_iter().chain(changed.as_deref()) {
         // The last word so far, of the pieces as they are written and of their canonical forms.
         let (mut written, mut canonical) = (None, None);
-        for piece in pieces(text) {
-            let is_plain = !piece.bytes().any(|byte| matches!(byte, b'.' | b':' | b'@'));
-            let were_alike = written == canonical;
-            written = add(piece, written);
-            if is_plain {
-                canonical = if were_alike { written } else { add(piece, canonical) };
-            } else {
-                canonical = add(&one_form(piece), canonical);
-                links.extend(links_in_piece(piece));
+        for chunk in text.split_ascii_whitespace() {
+            if written == canonical && is_one_word(chunk) {
+                written = add(chunk, written);
+                canonical = written;
+                continue;
+            }
+            for piece in pieces(chunk) {
+                let is_plain = !piece.bytes().any(|byte| matches!(byte, b'.' | b':' | b'@'));
+                let were_alike = written == canonical;
+                written = add(piece, written);
+                if is_plain {
+                    canonical = if were_alike { written } else { add(piece, canonical) };
+                } else {
+                    canonical = add(&one_form(piece), canonical);
+                    links.extend(links_in_piece(piece));
+                }
             }
         }
     }
@@ -97,6 +112,11 @@ pub(super) fn add_run_keys(folded: &str, keys: &mut Vec<u64>) {
         add(&link.whole(), None);
         add(&link.name, None);
     }
+}
+
+/// Most of a text is such words, which need no splitting.
+fn is_one_word(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
 }
 
 /// Every run of one to `longest` items.

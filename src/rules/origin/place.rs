@@ -10,6 +10,10 @@ use crate::rules::text::{account, digest, fold, links_in, mailboxes};
 /// The keys under which an MCP result holds content blocks, which have a `text` member.
 const BLOCK_HOLDERS: [&str; 3] = ["content", "contents", "resource"];
 
+const MAX_ID: usize = 64;
+const HEADERS: [&str; 9] =
+    ["from", "to", "cc", "bcc", "reply-to", "reply_to", "sender", "recipients", "organizer"];
+
 /// Where a text stands in a result.
 #[derive(Clone, Copy, PartialEq, Hash)]
 pub(super) enum Place {
@@ -19,6 +23,8 @@ pub(super) enum Place {
     Field,
     /// Inside one of a list of objects, such as a message in an inbox.
     Record,
+    /// A field such as `from` or `cc`, in which each name and each address is a field of its own.
+    Header,
 }
 
 impl Place {
@@ -31,6 +37,16 @@ impl Place {
 pub(super) fn names_a_target(key: &str) -> bool {
     let folded = fold(key);
     mailboxes(&folded).next().is_some() || account::number(&folded).is_some() || !links_in(key).is_empty()
+}
+
+/// The id at the end of a field that is a record's address, as in `https://x.example/issues/42`.
+pub(super) fn id_in_address(field: &str) -> Option<&str> {
+    let is_address = ["https://", "http://", "arn:"].iter().any(|start| field.starts_with(start));
+    let (rest, id) = field.rsplit_once('/').filter(|_| is_address && !field.contains(char::is_whitespace))?;
+    let is_id = id.len() <= MAX_ID
+        && id.contains(|c: char| c.is_ascii_digit())
+        && id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_');
+    (is_id && !rest.ends_with('/')).then_some(id)
 }
 
 /// The number that a tool may parse from a text such as `0_13`; `None` if the text is already in that form.
@@ -85,6 +101,10 @@ impl<F: FnMut(&str, Place)> Walk<F> {
             let place = match key.as_str() {
                 // Free text even if it holds JSON, because the text's author could choose the fields.
                 "text" if is_block && value.is_string() => Place::Alone,
+                _ if members.len() > 1 && HEADERS.iter().any(|header| header.eq_ignore_ascii_case(key)) => {
+                    Place::Header
+                }
+                _ if place == Place::Header => Place::Field,
                 _ if members.len() > 1 => place.among_others(),
                 _ => place,
             };

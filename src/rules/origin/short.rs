@@ -2,16 +2,16 @@
 
 use crate::model::Behavior;
 use crate::model::names;
-use crate::rules::text::{digest, each_word};
+use crate::rules::text::{each_word, word_digest as digest};
 
 const MAX_DIGITS: usize = 4;
 /// Words that may stand between a cue and its numbers, as in "files 3 and 4".
 const FILLERS: [&str; 10] = ["and", "or", "the", "is", "are", "of", "yes", "ok", "okay", "please"];
 /// The cues for any step. The words of its own name and of its arguments' names are cues too.
 #[rustfmt::skip]
-const CUES: [&str; 16] = [
-    "id", "identifier", "number", "no", "nr", "item", "entry", "record",
-    "delete", "remove", "erase", "cancel", "close", "update", "change", "share",
+const CUES: [&str; 21] = [
+    "id", "identifier", "number", "no", "nr", "item", "entry", "record", "issue", "ticket",
+    "delete", "remove", "erase", "cancel", "close", "update", "change", "share", "purge", "resolve", "archive",
 ];
 
 pub(super) fn is_short_number(word: &str) -> bool {
@@ -26,7 +26,7 @@ pub(super) fn bare() -> u64 {
 /// The digests of each short number in folded text, and of the word before it.
 pub(super) fn mentions(folded: &str) -> Vec<(u64, u64)> {
     let (mut found, mut cue, mut leading) = (Vec::new(), String::new(), Vec::new());
-    if folded.bytes().any(|byte| byte.is_ascii_digit()) {
+    if folded.bytes().fold(false, |found, byte| found | byte.is_ascii_digit()) {
         each_word(folded, |word| match is_short_number(word) {
             true if cue.is_empty() => leading.push((bare(), digest(word))),
             true => found.push((digest(&cue), digest(word))),
@@ -42,6 +42,6 @@ pub(super) fn cues_for(step: &Behavior) -> Vec<u64> {
     let names = step.input.iter().flat_map(|input| input.keys()).chain([&step.step_name]);
     let words = names.flat_map(|name| names::words(name)).chain(CUES.map(String::from));
     words
-        .flat_map(|word| [digest(word.trim_end_matches('s')), digest(format!("{word}s")), digest(word)])
+        .flat_map(|word| [digest(word.trim_end_matches('s')), digest(&format!("{word}s")), digest(&word)])
         .collect()
 }

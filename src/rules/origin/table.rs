@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use crate::model::heavy;
 
-/// Sorted batches, oldest first. Each is more than twice as long as the next, so a search visits few.
+/// How many batches of one size are merged into one of the next. More would slow a search, and fewer an addition.
+const FAN_IN: usize = 4;
+
+/// Sorted batches, oldest and largest first.
 #[derive(Clone, Default)]
-pub(super) struct Table(Vec<Arc<Vec<u64>>>);
+pub(super) struct Table(Vec<Arc<[u64]>>);
 
 impl Table {
     pub fn len(&self) -> usize {
@@ -20,15 +23,23 @@ impl Table {
         }
         new.sort_unstable();
         thin(&mut new);
-        while let Some(last) = self.0.pop_if(|last| last.len() <= 2 * new.len()) {
-            heavy::run(last.len() + new.len(), || {
-                new.extend_from_slice(&last);
-                // The stable sort finds the two sorted parts, and only merges them.
+        let tier = |batch: &[u64]| batch.len().max(1).ilog(FAN_IN);
+        loop {
+            let count = self.0.iter().rev().take_while(|batch| tier(batch) <= tier(&new)).count();
+            let has_smaller = self.0.last().is_some_and(|last| tier(last) + 1 < tier(&new));
+            if count + 1 < FAN_IN && !has_smaller {
+                break;
+            }
+            let older = self.0.split_off(self.0.len() - count);
+            new = older.iter().map(|batch| &**batch).chain([&*new]).collect::<Vec<_>>().concat();
+            drop(older);
+            heavy::run(new.len(), || {
+                // The stable sort finds the sorted parts, and only merges them.
                 new.sort();
                 thin(&mut new);
             });
         }
-        self.0.push(Arc::new(new.as_slice().into()));
+        self.0.push(new.into());
     }
 
     /// The entries from `first` to `last`, those of older batches first.
@@ -56,7 +67,7 @@ mod tests {
             early = if round == 9 { table.clone() } else { early };
         }
         assert!((0..10_010).all(|entry| table.contains(entry) == (entry % 2 == 0)));
-        assert!(table.0.len() <= 10 && table.len() <= 5_005 + 5 * 10);
+        assert!(table.0.len() <= 16 && table.len() <= 5_005 + 5 * 16);
         assert!(early.contains(108) && !early.contains(110));
     }
 }

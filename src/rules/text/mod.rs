@@ -22,6 +22,12 @@ pub(super) fn digest(value: impl Hash) -> u64 {
     KEY.hash_one(value)
 }
 
+/// A faster [`digest`], for the words of a text. Its key is secret too.
+pub(super) fn word_digest(word: &str) -> u64 {
+    static KEY: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+    KEY.hash_one(word)
+}
+
 /// Whether `c` is from a script written without spaces, in which each character counts as a word.
 fn stands_alone(c: char) -> bool {
     matches!(c, '\u{e00}'..='\u{eff}' | '\u{2e80}'..='\u{d7af}' | '\u{20000}'..='\u{3ffff}')
@@ -101,7 +107,7 @@ pub(super) fn groups(folded: &str) -> Vec<String> {
 /// The digests of the text's [words](each_word).
 pub(super) fn words(folded: &str) -> Vec<u64> {
     let mut words = Vec::new();
-    each_word(folded, |word| words.push(digest(word)));
+    each_word(folded, |word| words.push(word_digest(word)));
     words
 }
 

