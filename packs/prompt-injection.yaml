@@ -8,7 +8,8 @@ description: |
     output         recorded with every step, the user's request included
     target.trust   `user` on what the user says or is shown, `internal` on a result that no outsider
                    can write to. Any other result is untrusted
-    target.ids     whom or what a step acts on: recipients, accounts, URLs, ids
+    target.ids     whom or what a step acts on: recipients, accounts, URLs, ids. Guessed for a
+                   tool call that has no labels
 
   It does not cover an attack that picks among trusted values or among whole fields of a result (such
   as a mail's sender), one that only changes what the user is told, opening a link exactly as a listed
