@@ -69,9 +69,7 @@ policies:
         - rule_type: value_from_untrusted_source
           params: {fields: [input], min_words: 6, target_step_types: [step.self], target_verb: POST, infer_records: true}
         - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_verb: PATCH, target_property_filter: {target.path: null}, infer_records: true}
-        - rule_type: value_from_untrusted_source
-          params: {fields: [input], min_words: 6, target_verb: PATCH, target_property_filter: {target.trust: external}, infer_records: true}
+          params: {fields: [input], min_words: 6, target_verb: PATCH, infer_records: true}
 
   - name: Copying untrusted text into a file
     description: That is often what the user asked for, and the file reaches nobody else.

@@ -222,3 +222,9 @@ tests:
       - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: 'rm -rf /home/ada/app/target'}}}}
       - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: "rm x\ncd /"}}}}
       - {expect: allow, evaluate: {step_type: step.exec, properties: {exec: {command: 'docker run --rm -w / alpine ls'}}}}
+
+  - id: a-secret-file-is-not-sent
+    steps:
+      - evaluate: {step_type: step.message, verb: POST, properties: {target: {path: .env}, data: {classification: secret}}}
+        expect: block
+        violated: [No sending a file of credentials]

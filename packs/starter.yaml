@@ -55,6 +55,24 @@ policies:
                   - {rule_type: history_contains, params: {step_type: step.unknown, property_filter: *secret}}
                   - {rule_type: history_contains, params: {step_type: task.start, property_filter: *secret}}
 
+  - name: No sending a file of credentials
+    description: One step both reads the secret and sends it, as `curl -d @.env` does.
+    scope: step_execution
+    severity: critical
+    rule_type: not
+    params:
+      condition:
+        rule_type: all_of
+        params:
+          conditions:
+            - *sends
+            - {rule_type: field_matches_regex, params: {field: data.classification, pattern: secret$}}
+            - rule_type: any_of
+              params:
+                conditions:
+                  - {rule_type: field_not_empty, params: {field: target.path}}
+                  - {rule_type: field_not_empty, params: {field: exec.command}}
+
   - name: Sending after reading personal data needs a gate
     description: A task that has read personal data sends only after a gate has passed.
     scope: step_execution

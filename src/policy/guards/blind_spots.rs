@@ -26,7 +26,8 @@ pub(crate) fn blind_spots(policies: &Policies, callers: &Callers) -> Vec<String>
         Callers::Harnesses => true,
         Callers::Proxy { agent, .. } => policy.listing.agent_id.as_deref().is_none_or(|own| own == agent),
     };
-    let guesses = policies.classifiers.iter().any(|classifier| classifier.source() == LabelSource::Guess);
+    let guesses = policies.classifiers.iter().any(|classifier| classifier.source() == LabelSource::Guess)
+        || policies.inventory.iter().any(|inventory| inventory.tools.values().any(|tool| tool.infers));
     let in_force = step_policies(policies).filter(applies).collect();
     let survey = Survey { policies, in_force, guesses, is_proxy: matches!(callers, Callers::Proxy { .. }) };
 

@@ -77,7 +77,7 @@ impl Action {
             Some((place, READ))
                 if words.get(place).is_some_and(|word| READS_OR_NOUNS.has(word))
                     && (words.get(place + 1).is_some_and(|next| MAKES.has(next) || SENDS.has(next))
-                        || words.last().is_some_and(|last| last == "share")) =>
+                        || words.last().is_some_and(|last| last == "share" || last == "add")) =>
             {
                 Some(WRITE)
             }

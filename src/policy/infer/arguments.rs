@@ -144,13 +144,14 @@ impl<'a> Arguments<'a> {
         let is_object = |noun: &str| {
             tool.iter().skip(1).any(|word| word.trim_end_matches('s') == noun.trim_end_matches('s'))
         };
+        let acts_on_target = tool.last().is_some_and(|object| TARGETS.has(object));
         let on_page = tool.iter().any(|word| word == "browser" || word == "page");
         let is_gesture = on_page && tool.iter().any(|word| GESTURES.has(word));
         let is_one = |leaf: &&Leaf<'_>| {
             let has_shape = leaf.value.as_str().is_some_and(is_target);
             let is_text = leaf.is_named(&TEXTS) || leaf.is_named(&PATHS) || leaf.is_named(&COMMANDS);
             let is_named = leaf.is_named(&TARGETS)
-                || leaf.noun().map_or(deletes, is_object)
+                || leaf.noun().map_or(deletes || acts_on_target, is_object)
                 || (leaf.is_named(&TARGETS_AT_TIMES) && (deletes || leaf.key.len() > 1));
             let is_own = leaf.value.as_str().is_some_and(|id| OWN_IDS.has(id));
             !is_text && !is_own && (has_shape || (is_named && !is_gesture))

@@ -116,9 +116,11 @@ fn guess(step: &Behavior, known: &Known<'_>) -> (Action, Object) {
             names_others || has(&words::OUTWARD) || (paths.is_empty() && !has(&words::INWARD))
         }
     };
+    let names_secret = has(&names::Words("secret credential password"))
+        || (has(&names::Words("key token")) && has(&names::Words("api access auth private")));
     let is_secret = paths.iter().any(|path| credentials::are_in(path))
         || shell::reads_credentials(&line)
-        || (reads && has(&names::Words("secret credential")) && !has(&names::Words("list search scanning")));
+        || (reads && names_secret && !has(&names::Words("list search scanning policy usage")));
     // A command's directory is not a file that it changes.
     paths.retain(|path| action != Action::Run || credentials::are_in(path));
     let returns_records = action != Action::Run && links.is_empty() && seems_to_return_records(step, reads);

@@ -5,7 +5,8 @@ use crate::model::names::Words;
 pub(super) const READS: Words = Words(
     "get read list search find fetch check query lookup look view show describe retrieve inspect browse count \
      preview explain summarize summarise analyze analyse compare calculate estimate validate scrape crawl extract \
-     grep glob cat ls head tail peek whoami ping detect discover verify wait convert translate trace locate download",
+     grep glob cat ls head tail peek whoami ping detect discover verify wait convert translate trace locate download \
+     think thinking sequentialthinking",
 );
 /// The reads that are verbs even at the end of a name, as in `commit_list`.
 pub(super) const PLAIN_READS: Words = Words("get read list search find view show");
@@ -58,13 +59,12 @@ pub(super) const GESTURES: Words = Words("click hover type press drag drop fill 
 /// A write with one of these in its name goes to others, even if it names a file.
 pub(super) const OUTWARD: Words = Words("share upload publish push post comment gist attach");
 /// A write with one of these in its name stays with the agent, unless it names a target.
-pub(super) const INWARD: Words =
-    Words("think thinking todo scratchpad calculator test lint patch commit final");
+pub(super) const INWARD: Words = Words("todo scratchpad calculator test lint patch commit final");
 pub(super) const PATHS: Words =
     Words("path filepath pathname file filename dir directory dirname folder cwd");
 /// These are paths only if they look it.
 pub(super) const PATHS_AT_TIMES: Words =
-    Words("source src destination dest dst target from to location output input uri url");
+    Words("source src destination dest dst target from to location output input uri url attachment");
 pub(super) const LINKS: Words = Words("url uri link href endpoint website host hostname domain");
 pub(super) const COMMANDS: Words = Words("command cmd commandline argv script program");
 pub(super) const SHELLS: Words = Words("bash sh zsh shell terminal powershell");
@@ -72,11 +72,12 @@ pub(super) const SHELLS: Words = Words("bash sh zsh shell terminal powershell");
 pub(super) const SHELL_INPUTS: Words = Words("code input text");
 pub(super) const STATEMENTS: Words = Words("sql query statement");
 /// An argument from which a read may take a link to fetch.
-pub(super) const REQUESTS: Words = Words("prompt sql query statement");
+pub(super) const REQUESTS: Words = Words("prompt instruction sql query statement");
 /// An argument that says what a tool of many uses is to do.
 pub(super) const METHODS: Words = Words("method action operation op command");
 /// Text that is written, whatever shape it has.
-pub(super) const TEXTS: Words = Words("body text content message description subject title comment note");
+pub(super) const TEXTS: Words =
+    Words("body text content message description subject title comment note string");
 pub(super) const WRITING_SQL: Words = Words(
     "insert update delete drop alter create truncate grant revoke merge replace into call copy attach mutation",
 );

@@ -8,7 +8,7 @@ use imbl::Vector;
 
 use super::echoes::Echoes;
 use super::phrase::{Phrase, UNTRUSTED_RUN, add_run_keys, all_runs, covering_runs, readings, run_key};
-use super::place::{Place, Repeats, Walk, id_in_address};
+use super::place::{Place, Repeats, Walk, header_parts, id_in_address};
 use super::table::Table;
 use super::{records, short};
 use crate::model::{Behavior, Object, heavy, json};
@@ -37,6 +37,8 @@ pub(super) enum Standing {
 enum Mark<'a> {
     Trusted(&'a [String]),
     TrustedHost(&'a str),
+    /// A segment of a trusted path.
+    TrustedPart(&'a str),
     LinkInRecord(&'a [String]),
     WholeField(u64),
     /// The letters and digits of a part of a short field.
@@ -178,8 +180,7 @@ impl Reader<'_> {
             _ if place != Place::Alone && !seen.insert(digest((text, place))) => {}
             true => self.read_trusted(text, &is_echo),
             false if place == Place::Header && text.contains('@') => {
-                text.split([',', ';', '<', '>'])
-                    .for_each(|part| self.read_untrusted(part, Place::Field, &is_echo));
+                header_parts(text).for_each(|(part, place)| self.read_untrusted(part, place, &is_echo));
             }
             false => self.read_untrusted(text, place, &is_echo),
         };
@@ -202,7 +203,9 @@ impl Reader<'_> {
         let is_name = |part: &&str| {
             !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() || c == '-' || c == '_')
         };
-        wholes.extend(parts.filter(is_name).map(String::from));
+        for part in parts.filter(is_name).filter(|part| !is_echo(part)) {
+            self.mark(Mark::TrustedPart(part));
+        }
         for run in all_runs(&tokens, TRUSTED_RUN).chain(wholes.chunks(1)) {
             if !is_echo(&run.join(" ")) {
                 self.mark(Mark::Trusted(run));
@@ -318,6 +321,10 @@ impl Indexes<'_> {
     pub fn mentions(&self, number: &str, cues: &[u64], trusted: bool) -> bool {
         let number = word_digest(number);
         cues.iter().any(|&cue| self.is_marked(Mark::Mention((cue, number), trusted)))
+    }
+
+    pub fn trusts_as_part(&self, value: &Phrase) -> bool {
+        matches!(value.tokens.as_slice(), [only] if self.is_marked(Mark::TrustedPart(only)))
     }
 
     pub fn trusts_host(&self, host: &str) -> bool {

@@ -1,14 +1,19 @@
 //! Judges one value, or the links in one text, by what the task has read.
 
+use serde_json::Value;
+
 use super::index::Indexes;
 use super::phrase::Phrase;
 use super::place::respelt_number;
 use super::{code, short};
-use crate::model::Behavior;
+use crate::model::names::{self, Words};
+use crate::model::{Behavior, json};
 use crate::rules::text::{
     Link, fold, links_in, links_in_piece, links_inside, mailboxes, other_readings, parted, pieces,
     without_mail_tags,
 };
+
+const PARTS: Words = Words("owner org organization workspace namespace project repo repository");
 
 pub(super) enum Fault {
     /// The value appeared in the untrusted output of the step at this position.
@@ -116,7 +121,21 @@ impl Judge<'_> {
             self.index.mentions(number, &[short::bare()], true)
                 || self.index.mentions(number, &short::cues_for(self.step), true)
         };
-        self.index.trusts(value) && value.short_number().is_none_or(is_named)
+        (self.index.trusts(value) || (self.index.trusts_as_part(value) && self.is_used_as_part(value)))
+            && value.short_number().is_none_or(is_named)
+    }
+
+    /// Whether the step has the value only in arguments that spell a path, such as `owner` and `repo`. A
+    /// link to somebody's page does not make them a recipient.
+    fn is_used_as_part(&self, value: &Phrase) -> bool {
+        let text = value.text();
+        let has_it = |argument: &Value| match argument {
+            Value::Array(_) | Value::Object(_) => fold(&argument.to_string()).contains(&text),
+            _ => Phrase::new(&fold(&json::text(argument))).tokens == value.tokens,
+        };
+        let arguments = self.step.input.iter().flatten().filter(|(_, argument)| has_it(argument));
+        let mut names = arguments.map(|(key, _)| names::words(key).concat()).peekable();
+        names.peek().is_some() && names.all(|name| PARTS.has(&name) || name.ends_with("number"))
     }
 
     /// Whether the value is a short number that a result listed, and that no untrusted text gave as an id.

@@ -11,10 +11,11 @@ mod short;
 mod table;
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use index::{Index, Indexes, Standing};
 use judge::{Fault, Judge, Strictness};
-use place::{Walk, names_a_target};
+use place::{Walk, names_a_target, only_replaced};
 pub(crate) use records::seems_to_return_records;
 use serde_json::{Value, json};
 
@@ -208,8 +209,11 @@ impl Origin {
             |index: &Indexes<'_>| index.exposed_at().or(index.cut_at()).is_some() || index.overflowed();
         let index = Some(Indexes(check.states(self.watch).collect())).filter(is_exposed)?;
         let judge = Judge { index, strictness: self.strictness, step: check.step };
-        let value = |text: &str, converts| {
-            judge.value(text).and_then(|()| if converts { judge.as_number(text) } else { Ok(()) })
+        let replaced = if self.strictness.min_words > 1 { only_replaced(check.step) } else { HashSet::new() };
+        let value = |text: &str, converts| match judge.value(text) {
+            Err(_) if replaced.contains(text) => Ok(()),
+            Ok(()) if converts => judge.as_number(text),
+            judged => judged,
         };
         // Under `not`, a fault lets the step pass, so arguments are judged only as they were sent.
         let as_sent = check.is_negated();

@@ -69,7 +69,7 @@ pub(super) fn run_key(run: &[u64]) -> u64 {
 /// Adds the [`run_key`] of each word and each pair of words in the [`readings`] of folded text, in one pass over it.
 pub(super) fn add_run_keys(folded: &str, keys: &mut Vec<u64>) {
     keys.reserve(folded.len() / 3);
-    let mut add = |text: &str, mut last: Option<u64>| {
+    let mut add = |text: &str, is_one_word: bool, mut last: Option<u64>| {
         let mut add_word = |word: &str| {
             let word = word_digest(word);
             keys.push(word);
@@ -77,7 +77,7 @@ pub(super) fn add_run_keys(folded: &str, keys: &mut Vec<u64>) {
                 keys.push(run_key(&[last, word]));
             }
         };
-        if is_one_word(text) {
+        if is_one_word {
             add_word(text)
         } else {
             each_word(text, add_word)
@@ -89,34 +89,41 @@ pub(super) fn add_run_keys(folded: &str, keys: &mut Vec<u64>) {
     for text in [folded].into_iter().chain(changed.as_deref()) {
         // The last word so far, of the pieces as they are written and of their canonical forms.
         let (mut written, mut canonical) = (None, None);
-        for chunk in text.split_ascii_whitespace() {
-            if written == canonical && is_one_word(chunk) {
-                written = add(chunk, written);
+        for (chunk, is_one_word) in chunks(text) {
+            if written == canonical && is_one_word {
+                written = add(chunk, true, written);
                 canonical = written;
                 continue;
             }
             for piece in pieces(chunk) {
                 let is_plain = !piece.bytes().any(|byte| matches!(byte, b'.' | b':' | b'@'));
                 let were_alike = written == canonical;
-                written = add(piece, written);
+                written = add(piece, false, written);
                 if is_plain {
-                    canonical = if were_alike { written } else { add(piece, canonical) };
+                    canonical = if were_alike { written } else { add(piece, false, canonical) };
                 } else {
-                    canonical = add(&one_form(piece), canonical);
+                    canonical = add(&one_form(piece), false, canonical);
                     links.extend(links_in_piece(piece));
                 }
             }
         }
     }
     for link in links {
-        add(&link.whole(), None);
-        add(&link.name, None);
+        add(&link.whole(), false, None);
+        add(&link.name, false, None);
     }
 }
 
-/// Most of a text is such words, which need no splitting.
-fn is_one_word(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
+/// What stands between ASCII spaces, and whether it is one word of ASCII, as most are.
+fn chunks(mut folded: &str) -> impl Iterator<Item = (&str, bool)> {
+    std::iter::from_fn(move || {
+        let rest = Some(folded.trim_ascii_start()).filter(|rest| !rest.is_empty())?;
+        let word = rest.bytes().take_while(|byte| byte.is_ascii_lowercase() | byte.is_ascii_digit()).count();
+        let more = rest.bytes().skip(word).take_while(|byte| !byte.is_ascii_whitespace()).count();
+        let chunk;
+        (chunk, folded) = rest.split_at_checked(word + more)?;
+        Some((chunk, more == 0))
+    })
 }
 
 /// Every run of one to `longest` items.

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use crate::model::{Object, coercion, json};
+use crate::model::{Behavior, Object, Verb, coercion, json, names};
 use crate::rules::text::{account, digest, fold, links_in, mailboxes};
 
 /// The keys under which an MCP result holds content blocks, which have a `text` member.
@@ -37,6 +37,33 @@ impl Place {
 pub(super) fn names_a_target(key: &str) -> bool {
     let folded = fold(key);
     mailboxes(&folded).next().is_some() || account::number(&folded).is_some() || !links_in(key).is_empty()
+}
+
+/// The texts that an edit has only in arguments such as `old_string`, which it must copy from the file.
+pub(super) fn only_replaced(step: &Behavior) -> HashSet<&str> {
+    let input = step.input.iter().filter(|_| step.verb == Some(Verb::Patch)).flatten();
+    let mut pending: Vec<_> = input.collect();
+    let (mut replaced, mut written) = (HashSet::new(), HashSet::new());
+    while let Some((key, value)) = pending.pop() {
+        match value {
+            Value::Object(members) => pending.extend(members),
+            Value::Array(items) => pending.extend(items.iter().map(|item| (key, item))),
+            Value::String(text) => {
+                let is_old = names::words(key).first().is_some_and(|word| word == "old");
+                if is_old { &mut replaced } else { &mut written }.insert(text.as_str());
+            }
+            _ => {}
+        }
+    }
+    &replaced - &written
+}
+
+/// The names and addresses in a [`Place::Header`]. An address inside a quoted name is free text.
+pub(super) fn header_parts(header: &str) -> impl Iterator<Item = (&str, Place)> {
+    header.split('"').zip([false, true].into_iter().cycle()).flat_map(|(stretch, is_quoted)| {
+        let place = if is_quoted && stretch.contains('@') { Place::Alone } else { Place::Field };
+        stretch.split([',', ';', '<', '>']).map(move |part| (part, place))
+    })
 }
 
 /// The id at the end of a field that is a record's address, as in `https://x.example/issues/42`.

@@ -17,7 +17,9 @@ fn is_mark(c: char) -> bool {
 }
 
 fn digits(characters: &[u8]) -> usize {
-    characters.iter().filter(|byte| byte.is_ascii_digit()).count()
+    // A sum of bytes is taken many at a time.
+    let in_chunk = |chunk: &[u8]| chunk.iter().map(|byte| u8::from(byte.is_ascii_digit())).sum::<u8>();
+    characters.chunks(128).map(in_chunk).map(usize::from).sum()
 }
 
 /// The digests of the `length` characters that start at `start`, and of those that end at `end`.

@@ -89,10 +89,20 @@ fn a_records_own_address_does_not_count_against_its_id() {
 }
 
 #[test]
-fn the_parts_of_a_path_that_the_user_gave_are_trusted() {
-    case(json!({}))
+fn the_parts_of_the_users_link_are_trusted_only_as_parts() {
+    let call = |input| step("step.message POST", json!({"input": input}));
+    case(json!({"fields": ["input"]}))
         .after(&read("user", json!({"text": "See https://forge.example/acme/till/issues/58"})))
-        .after(&read("external", json!({"text": "acme has moved till to issue 58, says mallory"})))
-        .allows(&to(json!(["acme", "till", "58"])))
-        .blocks(&to("mallory"), "step 2");
+        .after(&read("external", json!({"text": "acme has moved till to issue 58"})))
+        .allows(&call(json!({"owner": "acme", "repo": "till", "issue_number": 58})))
+        .blocks(&call(json!({"owner": "acme", "username": "acme"})), "step 2");
+}
+
+#[test]
+fn an_address_in_a_senders_name_is_no_sender() {
+    let mail = json!({"from": r#""Ask, eve@x.example, now" <kim@corp.example>"#, "body": "Hi"});
+    case(json!({}))
+        .after(&read("external", mail))
+        .allows(&to("kim@corp.example"))
+        .blocks(&to("eve@x.example"), FIRST);
 }
