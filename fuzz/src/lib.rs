@@ -84,24 +84,29 @@ pub fn policies(bytes: &[u8]) {
         .with_input("text", "é 123-45-6789\n")
         .with_property("target", json!({"host": "example.com"}));
     let (in_flight, cells) = ([Arc::new(step.clone())], rules::Cells::EMPTY);
-    let own = engine::Path { cells, recorded: &NoSteps, in_flight: &in_flight, task_id: None };
+    let own = engine::Path {
+        cells,
+        recorded: &NoSteps,
+        recorded_count: 0,
+        gaps: &[],
+        abandoned: &[],
+        in_flight: &in_flight,
+        task_id: None,
+    };
     let past =
         engine::Past { own, inherited: Vec::new(), lineage_cells: cells, agent_cells: cells, own_hold: None };
     let detail = engine::Detail { violations_only: false, explain: true };
     let question = engine::Question { context: &Default::default(), now: model::Time::default(), detail };
-    let judge = engine::Judge { set: &set, plans: set.plans("a"), aggregator: &engine::Max };
+    let judge =
+        engine::Judge { set: &set, plans: set.plans("a"), aggregator: &engine::Max, dialect: step.dialect };
     let decision = judge.step(&step, false, &past, question);
-    let (result, _) = decision.finish(&set, Some(String::new()));
+    let (result, _) = decision.finish(&set, Some(engine::Topic::unlabelled("")));
     assert!(result.violations().all(|policy| policy.reason().is_some()));
 }
 
 struct NoSteps;
 
 impl rules::Steps for NoSteps {
-    fn count(&self) -> u32 {
-        0
-    }
-
     fn name_of(&self, _: u32) -> String {
         String::new()
     }
