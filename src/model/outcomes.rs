@@ -29,6 +29,12 @@ impl PolicyResults {
         }
     }
 
+    /// The list, if it is one that many decisions share.
+    #[cfg(feature = "service")]
+    pub(crate) fn shared(&self) -> Option<&Arc<[PolicyResult]>> {
+        if let List::Shared(shared) = &self.0 { Some(shared) } else { None }
+    }
+
     /// Changes a copy of its own.
     pub(crate) fn edit<T>(&mut self, change: impl FnOnce(&mut Vec<PolicyResult>) -> T) -> T {
         let mut own = match std::mem::take(self).0 {

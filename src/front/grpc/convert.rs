@@ -1,5 +1,8 @@
 //! Protobuf messages to the model, and back.
 
+use std::cell::RefCell;
+use std::sync::Arc;
+
 use prost::Message;
 use prost::encoding::message;
 use prost_types::Timestamp;
@@ -229,10 +232,26 @@ fn write_policy(policy: &PolicyResult) -> pb::PolicyResult {
 /// [`write_result`], encoded. Each policy is written straight into the bytes, which saves a list and measuring it.
 pub(super) fn encode_result(mut result: EvalResult, input_as_text: bool) -> Vec<u8> {
     const POLICIES_FIELD: u32 = 3;
+    thread_local! {
+        /// The shared list that this thread encoded last, and its bytes.
+        static LAST: RefCell<(Arc<[PolicyResult]>, Vec<u8>)> = RefCell::default();
+    }
     let policies = std::mem::take(&mut result.policies);
     let mut bytes = Vec::with_capacity(64 * (policies.len() + 1));
     write_result(result, input_as_text).encode_raw(&mut bytes);
-    policies.iter().for_each(|policy| message::encode(POLICIES_FIELD, &write_policy(policy), &mut bytes));
+    let encode = |bytes: &mut Vec<u8>| {
+        policies.iter().for_each(|policy| message::encode(POLICIES_FIELD, &write_policy(policy), bytes));
+    };
+    match policies.shared() {
+        Some(shared) => LAST.with_borrow_mut(|(last, encoded)| {
+            if !Arc::ptr_eq(last, shared) {
+                (*last, *encoded) = (Arc::clone(shared), Vec::new());
+                encode(encoded);
+            }
+            bytes.extend_from_slice(encoded);
+        }),
+        None => encode(&mut bytes),
+    }
     bytes
 }
 
