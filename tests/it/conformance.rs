@@ -27,6 +27,20 @@ fn context(context: &Value) -> Option<pb::EvalContext> {
     })
 }
 
+/// A current pattern can tell `5.0` from `5` and sees the order of keys. A Struct keeps neither, so text is sent.
+fn exact(step: &Value) -> Option<pb::Behavior> {
+    let mut sent = behavior(step)?;
+    if sent.dialect() == pb::Dialect::Current {
+        if sent.input.take().is_some() {
+            sent.input_json = step["input"].to_string();
+        }
+        if sent.properties.take().is_some() {
+            sent.properties_json = step["properties"].to_string();
+        }
+    }
+    Some(sent)
+}
+
 fn verdict(result: Option<pb::EvalResult>, ignored: &Value) -> Value {
     let result = result.unwrap();
     let counts = |policy: &&pb::PolicyResult| {
@@ -87,12 +101,12 @@ async fn replay(case: &Value, pipelined: bool) {
         }
         let request = match call["post"].as_str().unwrap() {
             "/evaluate" => Ok(Call::Evaluate(pb::EvaluateRequest {
-                intended: behavior(&body["intended"]),
+                intended: exact(&body["intended"]),
                 context,
                 hold: body["hold"].as_bool().unwrap_or(body["intended"]["step_type"].is_null()),
                 ..Default::default()
             })),
-            "/record" => Ok(Call::Record(pb::RecordRequest { step: behavior(&body["step"]), context })),
+            "/record" => Ok(Call::Record(pb::RecordRequest { step: exact(&body["step"]), context })),
             "/release" => Ok(Call::Release(pb::ReleaseRequest {
                 agent_id: text("agent_id"),
                 task_id: text("task_id"),
