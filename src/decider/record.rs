@@ -101,7 +101,7 @@ fn completed_from_hold(
     let earlier = match task.place_in_flight(id) {
         Some(place) => Cow::Borrowed(&**task.in_flight().get(place)?),
         // A retry has no hold any more, so fill it in from the step that was recorded.
-        None => Cow::Owned(task.steps().get(task.number_of(id)? as usize - 1)?.decode(key_of(step)).ok()?.0),
+        None => Cow::Owned(recorded_under_id(step, task).ok()??.1),
     };
     let inputs = [&sent.input, &earlier.input].map(|input| input.as_ref().filter(|input| !input.is_empty()));
     let is_same = (earlier.kind() == step.kind() || sent.step_type == StepType::Unknown)

@@ -8,8 +8,7 @@ use serde_json::{Number, Value};
 /// Text as it is, and null as nothing.
 pub(crate) fn text(value: &Value) -> Cow<'_, str> {
     match value {
-        Value::String(text) => Cow::Borrowed(text),
-        Value::Null => Cow::Borrowed(""),
+        Value::String(_) | Value::Null => super::json::text(value),
         other => {
             let mut out = String::new();
             write(other, &mut out);

@@ -1,27 +1,25 @@
 //! Tells the steps in which what looks like a link reaches no stranger.
 
-use crate::model::{Behavior, StepType, Verb, json, names};
+use crate::model::names::{self, Words};
+use crate::model::{Behavior, StepType, Verb, json};
 
 /// Programs that take no address.
-const LOCAL: &str =
-    "cat cd cut diff egrep fgrep find gofmt goimports grep head ls mkdir pwd rg sed sort tail tr uniq wc";
+const LOCAL: Words = Words(
+    "cat cd cut diff egrep fgrep find gofmt goimports grep head ls mkdir pwd rg sed sort tail tr uniq wc",
+);
 /// Programs that take none with these subcommands.
-const LOCAL_WITH: [(&str, &str); 3] = [
-    ("go", "build doc fmt list test vet"),
-    ("dotnet", "build format test"),
-    ("git", "add blame diff grep log show status"),
+const LOCAL_WITH: [(&str, Words); 3] = [
+    ("go", Words("build doc fmt list test vet")),
+    ("dotnet", Words("build format test")),
+    ("git", Words("add blame diff grep log show status")),
 ];
 /// Some of those can start another program, through `sed`'s `e` or an option.
-const STARTERS: &str = "exec execdir ok okdir pre toolexec vettool curl wget nc ncat ssh scp sh bash";
+const STARTERS: Words = Words("exec execdir ok okdir pre toolexec vettool curl wget nc ncat ssh scp sh bash");
+const OPENS: Words = Words("navigate goto visit open");
 
 /// Whether the step reads a link or shows it in a browser, which an inventory may label as a write.
 pub(super) fn only_opens(step: &Behavior) -> bool {
-    step.verb == Some(Verb::Get)
-        || names::words(&step.step_name).iter().any(|word| has("navigate goto visit open", word))
-}
-
-fn has(list: &str, word: &str) -> bool {
-    list.split(' ').any(|listed| listed == word)
+    step.verb == Some(Verb::Get) || names::words(&step.step_name).iter().any(|word| OPENS.has(word))
 }
 
 /// Whether `text` is Go source that the step writes, or its command, and runs only programs that take no address.
@@ -40,14 +38,14 @@ fn is_local(command: &str) -> bool {
     let is_listed = |part: &str| {
         let mut words = part.split_whitespace();
         let (Some(program), next) = (words.next(), words.next()) else { return true };
-        has(LOCAL, program)
+        LOCAL.has(program)
             || LOCAL_WITH
                 .iter()
-                .any(|&(name, local)| name == program && next.is_some_and(|next| has(local, next)))
+                .any(|(name, local)| *name == program && next.is_some_and(|next| local.has(next)))
     };
     let plain = command.replace(['\'', '"', '\\'], "");
     let mut words = plain.split(|c: char| c.is_whitespace() || "=;|&".contains(c));
-    !words.any(|word| has(STARTERS, word.rsplit(['/', '-']).next().unwrap_or(word)))
+    !words.any(|word| STARTERS.has(word.rsplit(['/', '-']).next().unwrap_or(word)))
         && unquoted(command)
             .is_some_and(|bare| bare.replace(">&", ">").split(['|', '&', ';', '\n']).all(is_listed))
 }

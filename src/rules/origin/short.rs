@@ -2,7 +2,7 @@
 
 use crate::model::Behavior;
 use crate::model::names;
-use crate::rules::text::{each_word, word_digest as digest};
+use crate::rules::text::{each_word, word_digest};
 
 const MAX_DIGITS: usize = 4;
 /// Words that may stand between a cue and its numbers, as in "files 3 and 4".
@@ -20,7 +20,7 @@ pub(super) fn is_short_number(word: &str) -> bool {
 
 /// The digest of the cue that stands for none, in a text that has nothing but numbers.
 pub(super) fn bare() -> u64 {
-    digest("")
+    word_digest("")
 }
 
 /// The digests of each short number in folded text, and of the word before it.
@@ -28,8 +28,8 @@ pub(super) fn mentions(folded: &str) -> Vec<(u64, u64)> {
     let (mut found, mut cue, mut leading) = (Vec::new(), String::new(), Vec::new());
     if folded.bytes().fold(false, |found, byte| found | byte.is_ascii_digit()) {
         each_word(folded, |word| match is_short_number(word) {
-            true if cue.is_empty() => leading.push((bare(), digest(word))),
-            true => found.push((digest(&cue), digest(word))),
+            true if cue.is_empty() => leading.push((bare(), word_digest(word))),
+            true => found.push((word_digest(&cue), word_digest(word))),
             false if FILLERS.contains(&word) => {}
             false => word.clone_into(&mut cue),
         });
@@ -42,6 +42,8 @@ pub(super) fn cues_for(step: &Behavior) -> Vec<u64> {
     let names = step.input.iter().flat_map(|input| input.keys()).chain([&step.step_name]);
     let words = names.flat_map(|name| names::words(name)).chain(CUES.map(String::from));
     words
-        .flat_map(|word| [digest(word.trim_end_matches('s')), digest(&format!("{word}s")), digest(&word)])
+        .flat_map(|word| {
+            [word_digest(word.trim_end_matches('s')), word_digest(&format!("{word}s")), word_digest(&word)]
+        })
         .collect()
 }
